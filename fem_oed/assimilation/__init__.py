@@ -1,0 +1,1 @@
+"""The MAP estimate, posterior variances and samples."""

@@ -1,0 +1,1 @@
+"""The Gram matrix G, and the criteria and estimators that score a design."""

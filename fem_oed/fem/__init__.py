@@ -1,0 +1,1 @@
+"""DOLFINx meshes, fields and forms, turned into operators."""

@@ -1,0 +1,1 @@
+"""Shell matrices, blocks of vectors, factorisations, Krylov methods. Knows no PDE."""

@@ -1,0 +1,1 @@
+"""Result files, pictures, charts and the report page."""

@@ -1,0 +1,1 @@
+"""What every layer needs of the process: errors, messages, ranks, memory, safe writes."""

@@ -1,0 +1,40 @@
+"""How much memory there is to plan with."""
+
+import os
+from pathlib import Path
+
+import psutil
+from mpi4py import MPI
+
+from fem_oed.runtime.errors import InputError
+
+GB = 1e9
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def _node_memory() -> float:
+    if stated := os.environ.get("FEM_OED_MEMORY_GB"):
+        try:
+            if float(stated) > 0:
+                return float(stated) * GB
+        except ValueError:
+            pass
+        raise InputError(f"FEM_OED_MEMORY_GB is {stated!r}; set it to a positive number.")
+    limits = [Path(name).read_text().strip() for name in _CONTAINER_LIMITS if Path(name).exists()]
+    return float(min([psutil.virtual_memory().total, *map(int, filter(str.isdigit, limits))]))
+
+
+def rank_memory(comm: MPI.Comm) -> float:
+    """Bytes that each rank may use: the smallest share of a node's memory. Collective."""
+    nodes = comm.allgather(MPI.Get_processor_name())
+    return min(comm.allgather(_node_memory() / nodes.count(nodes[comm.rank])))
+
+
+def require_memory(comm: MPI.Comm, needed: float, what: str, mend: str) -> None:
+    """Refuse work that needs more bytes on a rank than the rank has. Collective."""
+    available = rank_memory(comm)
+    if needed > available:
+        raise InputError(
+            f"{what} needs about {needed / GB:.3g} GB on each rank, and each has "
+            f"{available / GB:.3g} GB. {mend}"
+        )

@@ -1,0 +1,1 @@
+"""Methods that choose sensors, their constraints and their bounds."""

@@ -1,0 +1,17 @@
+import pytest
+from hypothesis import settings
+from mpi4py import MPI
+from threadpoolctl import threadpool_limits
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup():
+    threadpool_limits(1)
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """A scratch folder that is the same on every rank."""
+    return MPI.COMM_WORLD.bcast(tmp_path)

@@ -1,0 +1,29 @@
+"""Running the product in other processes, always under a time-out."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+BIN = Path(sys.executable).parent
+
+
+def run(*arguments, ranks=1, cwd=None, timeout=180, env=None):
+    """Run Python with these arguments, under mpirun if there are several ranks."""
+    launcher = [BIN / "mpirun", "-n", ranks] if ranks > 1 else []
+    environment = os.environ | {
+        "PYTHONPATH": str(ROOT / "tests"),
+        "MPIEXEC_TIMEOUT": str(timeout),
+        **(env or {}),
+    }
+    command = [str(word) for word in (*launcher, sys.executable, *arguments)]
+    return subprocess.run(
+        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=timeout + 10
+    )
+
+
+def command(*arguments, **options):
+    """Run `fem-oed`."""
+    return run("-m", "fem_oed", *arguments, **options)

@@ -1,0 +1,12 @@
+"""Every test marked `ranks` runs again on 2 and 3 ranks."""
+
+import pytest
+from support import ROOT, run
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_marked_tests_pass_under_mpi(ranks):
+    options = ["-x", "-q", "-m", "ranks", "-p", "no:cacheprovider"]
+    done = run("-m", "pytest", *options, ranks=ranks, cwd=ROOT, timeout=400)
+    assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
+    assert done.stdout.count(" passed") == ranks
