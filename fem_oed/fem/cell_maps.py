@@ -1,0 +1,106 @@
+"""The maps from the reference cell to the cells of a mesh, for many points at once."""
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from fem_oed.runtime.arrays import Array, Indices
+from fem_oed.runtime.errors import InputError
+
+_NEWTON_STEPS = 20
+
+
+class CellMaps:
+    """The geometry of this rank's own cells.
+
+    Methods take `nodes`, shape (n, nodes a cell, dim), and one reference point for each of the n.
+    Nodes are given relative to a nearby origin, so map coordinates cost no precision.
+
+    Attributes:
+        x: Coordinates of the nodes, shape (nodes, dim).
+        dofmap: Nodes of each cell, vertices first, shape (cells, nodes a cell).
+        element: The Basix element of the geometry.
+        vertices: Vertices of the reference cell.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.dim = mesh.topology.dim
+        if mesh.geometry.dim != self.dim:
+            raise InputError(
+                f"The mesh has {self.dim}D cells in {mesh.geometry.dim}D space. Points can be "
+                f"located only in a flat mesh: create it with {self.dim} coordinate(s)."
+            )
+        self.x = np.asarray(mesh.geometry.x[:, : self.dim], dtype=float)
+        self.dofmap = mesh.geometry.dofmaps[0][: mesh.topology.index_map(self.dim).size_local]
+        cmap, cell = mesh.geometry.cmaps[0], mesh.basix_cell()
+        self.element = basix.create_element(
+            basix.ElementFamily.P, cell, cmap.degree, basix.LagrangeVariant(cmap.variant)
+        )
+        self.vertices = basix.geometry(cell)
+        self.simplex = len(self.vertices) == self.dim + 1
+
+    def nodes(self, cells: Indices, origins: Array) -> Array:
+        """The cells' nodes, relative to one origin or to one for each cell."""
+        return self.x[self.dofmap[cells]] - origins[..., None, :]
+
+    def bulge(self) -> float:
+        """A bound on how far a curved cell reaches beyond the box around its nodes."""
+        if self.element.degree == 1:
+            return 0.0
+        linear = basix.create_element(basix.ElementFamily.P, self.element.cell_type, 1)
+        nodes = self.x[self.dofmap]
+        straight = linear.tabulate(0, self.element.points)[0, ..., 0] @ nodes[:, : linear.dim]
+        return self.dim * float(np.abs(nodes - straight).max(initial=0))
+
+    def push(self, nodes: Array, reference: Array) -> tuple[Array, Array]:
+        """Images of reference points, shape (n, dim), and Jacobians, shape (n, dim, dim)."""
+        table = self.element.tabulate(1, np.ascontiguousarray(reference))[..., 0]
+        mapped = table.transpose(1, 0, 2) @ nodes
+        return mapped[:, 0], mapped[:, 1:].transpose(0, 2, 1)
+
+    def clip(self, reference: Array) -> Array:
+        """Nearby points of the reference cell."""
+        clipped = reference.clip(0, 1)
+        return clipped / clipped.sum(1, keepdims=True).clip(1) if self.simplex else clipped
+
+    def pull(self, nodes: Array, face: Array | None = None) -> tuple[Array, Array]:
+        """Seek the origin in each cell, or on one face, edge or vertex of it, by Gauss-Newton.
+
+        Args:
+            nodes: Relative to the points sought.
+            face: Reference vertices of the part to search.
+
+        Returns:
+            Points of the reference cell, and their images: zero where the cell holds the origin.
+        """
+        corners = self.vertices if face is None else face
+        reference = np.tile(corners.mean(0), (len(nodes), 1))
+        spans = corners[1:] - corners[0]
+        axes = np.linalg.svd(spans)[2][: np.linalg.matrix_rank(spans)] if len(spans) else spans
+        affine = self.simplex and self.element.degree == 1
+        moving = np.arange(len(nodes) if len(axes) else 0)
+        for _ in range(1 if affine else _NEWTON_STEPS):
+            if not len(moving):
+                break
+            image, jacobian = self.push(nodes[moving], reference[moving])
+            step = _least_squares(jacobian @ axes.T, image) @ axes
+            # The map need not be invertible outside the cell.
+            moved = self.clip(reference[moving] - step)
+            still = np.abs(moved - reference[moving]).max(1) < 1e-13
+            reference[moving] = moved
+            moving = moving[~still]
+        return reference, self.push(nodes, reference)[0]
+
+    def closest(self, nodes: Array) -> tuple[Array, Array]:
+        """As `pull`, but the point of each cell's boundary that is closest to the origin."""
+        parts = basix.topology(self.element.cell_type)[:-1]
+        found = [self.pull(nodes, self.vertices[part]) for kind in parts for part in kind]
+        reference, images = map(np.array, zip(*found, strict=True))
+        best = np.linalg.norm(images, axis=2).argmin(0), np.arange(len(nodes))
+        return reference[best], images[best]
+
+
+def _least_squares(matrices: Array, vectors: Array) -> Array:
+    if matrices.shape[1] == matrices.shape[2] and np.linalg.det(matrices).all():
+        return np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    return (np.linalg.pinv(matrices) @ vectors[..., None])[..., 0]

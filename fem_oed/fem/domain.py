@@ -1,0 +1,150 @@
+"""A finite-element space, as the layers that know no mesh see it."""
+
+from functools import cached_property
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from dolfinx.mesh import compute_midpoints
+from scipy.sparse import csr_array, hstack
+
+from fem_oed.fem.location import locate_sites
+from fem_oed.fem.probes import basis, point_columns, scalar_spaces
+from fem_oed.fem.whole_mesh import WholeMesh
+from fem_oed.linalg.layout import Layout
+from fem_oed.linalg.matrices import from_petsc
+from fem_oed.linalg.operator import Operator
+from fem_oed.operators.domain import Grid
+from fem_oed.runtime.arrays import Array, Indices
+from fem_oed.runtime.errors import InputError
+from fem_oed.runtime.ranks import together
+
+_MATERIALS = range(2, 13)  # how many distinct diffusivities a picture can tell apart
+
+
+class FunctionDomain:
+    """The `Domain` of a DOLFINx space. It does no work until asked.
+
+    Args:
+        V: The state's space.
+        layout: The rows of a state.
+        velocity: The flow to draw, a UFL expression.
+        diffusivity: A UFL expression, drawn as materials if it takes only a few values.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, layout: Layout, velocity: Any = None, diffusivity: Any = None
+    ) -> None:
+        self.V, self.layout, self.mesh = V, layout, V.mesh
+        self._velocity, self._diffusivity = velocity, diffusivity
+
+    def average(self, region: Any = None) -> Operator:
+        """The matrix T for which uᵀTu is the mean of |u|² over a region.
+
+        Args:
+            region: A test of cell midpoints, shape (3, n), or local cells. None is everywhere.
+        """
+        mesh = self.mesh
+        with together(mesh.comm):
+            cells = self._cells(region)
+        if not mesh.comm.allreduce(len(cells)):
+            raise InputError(
+                "target.region holds no cell's midpoint: widen the region or refine the mesh."
+            )
+        weight = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+        weight.x.array[weight.function_space.dofmap.list[cells, 0]] = 1
+        weight.x.array[:] /= mesh.comm.allreduce(fem.assemble_scalar(fem.form(weight * ufl.dx)))
+        u, w = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        mass = assemble_matrix(fem.form(weight * ufl.inner(u, w) * ufl.dx))
+        mass.assemble()
+        return from_petsc(mass, self.layout, self.layout, "region average")
+
+    def probes(self, points: Array) -> csr_array:
+        """Columns that read the state at points, shape (local rows, components × points)."""
+        located = locate_sites(self.mesh, points, noun="target point")
+        count = len(located.points)
+        columns = [point_columns(self.V, located, [c] * count) for c in scalar_spaces(self.V)]
+        return hstack(columns, format="csr")
+
+    def grid(self) -> Grid | None:
+        """The mesh on rank 0, and None on the other ranks."""
+        return self._grid
+
+    def nodal(self, states: Array) -> Array | None:
+        """States (local rows, m) at the grid's points, (components, points, m), on rank 0."""
+        readers, parts = self._readers, self.mesh.comm.gather(states)
+        if self.mesh.comm.rank:
+            return None
+        whole = np.concatenate(parts)
+        return np.array([reader @ whole for reader in readers])
+
+    def _cells(self, region: Any) -> Indices:
+        dim = self.mesh.topology.dim
+        index_map = self.mesh.topology.index_map(dim)
+        own = np.arange(index_map.size_local, dtype=np.int32)
+        if region is None:
+            return own
+        if callable(region):
+            chosen = region(compute_midpoints(self.mesh, dim, own).T)
+            return own[np.broadcast_to(np.asarray(chosen, dtype=bool), own.shape)]
+        cells = np.asarray(region)
+        valid = np.arange(index_map.size_local + index_map.num_ghosts)
+        if cells.size and (cells.dtype.kind not in "iu" or not np.isin(cells, valid).all()):
+            raise InputError(
+                "target.region must be a function of cell midpoints or an array of this rank's "
+                "cell indices."
+            )
+        return own[np.isin(own, cells)]
+
+    @cached_property
+    def _whole(self) -> WholeMesh:
+        degree = max(self.V.ufl_element().embedded_superdegree, self.mesh.geometry.cmaps[0].degree)
+        return WholeMesh(self.mesh, min(degree, 2))
+
+    @cached_property
+    def _readers(self) -> list[csr_array]:
+        """On rank 0, a matrix (points, all rows) for each component."""
+        index_map, block = self.V.dofmap.index_map, self.V.dofmap.index_map_bs
+        local = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+        rows = (block * index_map.local_to_global(local)[:, None] + np.arange(block)).ravel()
+        whole, readers = self._whole, []
+        for space in scalar_spaces(self.V).values():
+            table = basis(space, whole.reference)
+            dofs = whole.by_cell(rows[space.dofmap.list])[whole.cell]
+            if self.mesh.comm.rank == 0:
+                starts = np.arange(len(dofs) + 1) * dofs.shape[1]
+                entries = table[whole.node].ravel(), dofs.ravel(), starts
+                readers.append(csr_array(entries, shape=(len(dofs), self.layout.size)))
+        return readers
+
+    @cached_property
+    def _grid(self) -> Grid | None:
+        whole, velocity = self._whole, None
+        if self._velocity is not None:
+            flow = self._sample(self._velocity, whole.reference)[whole.cell, whole.node]
+            velocity = np.pad(flow, ((0, 0), (0, 3 - flow.shape[1]))) if flow.any() else None
+        materials = self._materials()
+        if self.mesh.comm.rank:
+            return None
+        names = ["_".join(["u", *map(str, path)]) for path in scalar_spaces(self.V)]
+        dim = self.mesh.topology.dim
+        return Grid(whole.points, whole.cells, whole.cell_type, dim, velocity, materials, names)
+
+    def _materials(self) -> Array | None:
+        if self._diffusivity is None:
+            return None
+        kappa = ufl.as_ufl(self._diffusivity)
+        if kappa.ufl_shape or isinstance(kappa, fem.Constant | ufl.constantvalue.ConstantValue):
+            return None
+        values = self._sample(kappa, basix.make_quadrature(self.mesh.basix_cell(), 2)[0])[..., 0]
+        constant = np.allclose(values, values[:, :1], rtol=1e-12, atol=0)
+        return values[:, 0] if constant and len(np.unique(values[:, 0])) in _MATERIALS else None
+
+    def _sample(self, expression: Any, reference: Array) -> Array:
+        """Values at reference points of all cells, shape (cells, points, size), on rank 0."""
+        cells, size = self._cells(None), int(np.prod(expression.ufl_shape))
+        values = fem.Expression(expression, reference, comm=self.mesh.comm).eval(self.mesh, cells)
+        return self._whole.by_cell(values.reshape(len(cells), len(reference), size))

@@ -1,0 +1,73 @@
+"""Meshes of an interval, a rectangle and a box."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import graph
+from dolfinx import mesh as dmesh
+from dolfinx.mesh import GhostMode, Mesh
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from fem_oed.runtime.arrays import Array
+from fem_oed.runtime.errors import InputError
+
+_SLAB_RANKS = 4  # up to here, a graph partition takes longer than its shorter cuts save
+
+
+def interval(
+    bounds: ArrayLike, cells: int | Sequence[int], comm: MPI.Comm = MPI.COMM_WORLD
+) -> Mesh:
+    """Equal cells between `bounds = (a, b)`."""
+    corners, counts = _checked("interval", bounds, cells, 1)
+    return dmesh.create_interval(comm, counts[0], corners.ravel(), **_partition(comm))
+
+
+def rectangle(bounds: ArrayLike, cells: Sequence[int], comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
+    """A grid between two corners, shape (2, 2), each square cut into two triangles."""
+    corners, counts = _checked("rectangle", bounds, cells, 2)
+    return dmesh.create_rectangle(comm, corners, counts, **_partition(comm))
+
+
+def box(bounds: ArrayLike, cells: Sequence[int], comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
+    """A grid between two corners, shape (2, 3), each brick cut into six tetrahedra."""
+    corners, counts = _checked("box", bounds, cells, 3)
+    return dmesh.create_box(comm, list(corners), counts, **_partition(comm))
+
+
+def partitioner(comm: MPI.Comm, slabs: bool) -> Callable[..., Any]:
+    """Shares out cells with no ghosts: by their graph, or as equal runs in input order."""
+    if not slabs:
+        return dmesh.create_cell_partitioner(GhostMode.none, 2)
+
+    def in_order(_: MPI.Comm, parts: int, types: list[Any], vertices: list[Any]) -> Any:
+        count = len(vertices[0]) // dmesh.cell_num_entities(types[0], 0)
+        counts = comm.allgather(count)
+        numbers = sum(counts[: comm.rank]) + np.arange(count)
+        return graph.adjacencylist((numbers * parts // sum(counts)).astype(np.int32))._cpp_object
+
+    return in_order
+
+
+def _partition(comm: MPI.Comm) -> dict[str, Any]:
+    split = partitioner(comm, comm.size <= _SLAB_RANKS) if comm.size > 1 else None
+    return {"ghost_mode": GhostMode.none, "partitioner": split}
+
+
+def _checked(key: str, bounds: ArrayLike, cells: ArrayLike, dim: int) -> tuple[Array, list[int]]:
+    try:
+        corners = np.asarray(bounds, dtype=float).reshape(2, dim)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{key} needs two corners of {dim} coordinate(s) each, not {bounds}."
+        ) from None
+    if not (np.isfinite(corners).all() and (corners[0] < corners[1]).all()):
+        raise InputError(
+            f"{key} needs finite corners, the first below the second in every coordinate, "
+            f"not {bounds}."
+        )
+    counts = np.atleast_1d(cells)
+    if counts.shape != (dim,) or counts.dtype.kind not in "iu" or (counts < 1).any():
+        raise InputError(f"cells needs {dim} positive whole number(s) for this {key}, not {cells}.")
+    return corners, counts.tolist()

@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+
+from fem_oed.fem import meshes
+from fem_oed.runtime.errors import InputError
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("make", "bounds", "cells", "count"),
+    [
+        (meshes.interval, [1, 3], 5, 5),
+        (meshes.rectangle, [[0, 1], [2, 3]], [1, 1], 2),
+        (meshes.box, [[0, 1, 2], [2, 3, 4]], [2, 3, 1], 36),
+    ],
+)
+def test_cells_are_shared_evenly_with_no_ghosts(make, bounds, cells, count):
+    mesh = make(bounds, cells)
+    index_map = mesh.topology.index_map(mesh.topology.dim)
+    assert (index_map.size_global, index_map.num_ghosts) == (count, 0)
+    assert np.ptp(mesh.comm.allgather(index_map.size_local)) <= 1
+    x = np.concatenate(mesh.comm.allgather(mesh.geometry.x[:, : mesh.geometry.dim]))
+    assert np.allclose(np.ravel([x.min(0), x.max(0)]), np.ravel(bounds))
+
+
+@pytest.mark.parametrize(
+    ("bounds", "cells", "key"),
+    [
+        ([[0, 0], [1, 0]], [2, 2], "rectangle"),
+        ([0, 1], [2, 2], "rectangle"),
+        ([[0, 0], [1, np.inf]], [2, 2], "rectangle"),
+        ([[0, 0], [1, 1]], [2, 0], "cells"),
+        ([[0, 0], [1, 1]], [2.5, 2], "cells"),
+    ],
+)
+def test_bad_extents_are_refused(bounds, cells, key):
+    with pytest.raises(InputError, match=f"^{key}"):
+        meshes.rectangle(bounds, cells)
