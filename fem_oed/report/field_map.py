@@ -1,0 +1,116 @@
+"""The picture of fields side by side."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pyvista as pv
+from matplotlib import colormaps
+
+from fem_oed.report import stamps, style
+from fem_oed.report.backdrop import edges_of
+from fem_oed.report.datasets import in_space, mesh_of, surface_of
+from fem_oed.report.scenes import FieldScene
+from fem_oed.report.sheets import open_sheet
+from fem_oed.report.views import Frame, View, paste
+from fem_oed.runtime.arrays import Array
+
+_COLOURS = colormaps["viridis"]
+
+
+def field_map(scene: FieldScene, off_screen: bool | None) -> pv.Plotter:
+    """Draw each field in a panel of its own, with the sensors marked."""
+    grid, count = scene.grid, len(scene.panels)
+    points = in_space(grid.points)
+    sensors = in_space(np.empty(0) if scene.sensors is None else scene.sensors)
+    curves = grid.dimension == 1
+    frame = Frame(points, 2, aspect=0.6) if curves else Frame(points, grid.dimension)
+    columns = _columns(count, frame.extent[1] / frame.extent[0])
+    font = 18 if columns < 3 else 15
+    own_bars = not (scene.shared_scale or curves)
+    far = abs(frame.box).max() > 1e3 or abs(frame.box).max() < 1e-2
+    lower = np.array([8 * font if far or curves else 4.6 * font, 4.2 * font])
+    upper = np.array([(5 if grid.dimension == 3 else 2) * font, (4.6 if own_bars else 3) * font])
+    width = {1: 1200, 2: 1400}.get(columns, 1700) // columns
+    inner = frame.fit(width - lower[0] - upper[0], 720 if count == columns else 520)
+    size = np.ceil(np.maximum(inner + lower + upper, (max(900 / columns, 340), 0)))
+    area = np.array([lower, size - upper])
+
+    shared = _limits(scene.panels.values())
+    marker = stamps.marker("disc", style.CHOSEN, font - (4 if len(sensors) > 25 else 0))
+    legend = [stamps.text(scene.label)] if scene.label else []
+    if scene.shared_scale and not curves:
+        legend = [stamps.row([*legend, stamps.colour_bar(_COLOURS, shared, 300)], 16)]
+    if len(sensors):
+        legend.append(stamps.row([marker, stamps.text("Sensors")]))
+    plotter = open_sheet(scene.title, legend, size, off_screen, count, columns)
+
+    shown, outline = (None, None) if curves else _surfaces(scene, frame)
+    names = [n if s == 1 else f"{n} ({s:g}×)" for n, s in zip("xyz", frame.stretch, strict=True)]
+    for number, (caption, values) in enumerate(scene.panels.items()):
+        plotter.subplot(0, number)
+        limits = shared if scene.shared_scale else _limits([values])
+        marks = sensors.copy()
+        if shown is None:
+            order = np.argsort(points[:, 0])
+            x, y = points[order, 0], np.asarray(values)[order]
+            view = View(plotter, _graph(x, limits), size, area)
+            curve = in_space(np.column_stack([x, y])[np.isfinite(y)])
+            view.draw(pv.lines_from_points(curve), 2, color=style.INSTALLED, line_width=2.5)
+            view.axes(["x", ""], font)
+            marks[:, 1] = np.interp(marks[:, 0], x, y)
+        else:
+            view = View(plotter, frame, size, area)
+            view.draw(shown.copy(deep=False), scalars=str(number), cmap=_COLOURS, clim=limits)
+            view.draw(outline, 1, color=style.MUTED, line_width=1.2)
+            view.axes(names, font, drop=0 if grid.dimension == 3 else 6)
+        for mark in marks:
+            view.stamp(marker, mark)
+        lines = [stamps.text(stamps.one_line(caption, int(size[0] / font * 1.5)), font + 3)]
+        if own_bars:
+            lines.append(stamps.colour_bar(_COLOURS, limits, int(inner[0] / 3), font))
+        for row, line in enumerate(lines):
+            corner = (area[:, 0].mean() - line.width / 2, size[1] - (2.4 + 1.5 * row) * font)
+            paste(view.renderer, line, corner)
+    plotter.subplot(0, 0)
+    return plotter
+
+
+def _columns(count: int, aspect: float) -> int:
+    """The number of columns that leaves few gaps and a sheet somewhat wider than tall."""
+
+    def badness(columns: int) -> float:
+        rows = -(-count // columns)
+        shape = rows * (aspect + 0.1 * columns) / columns
+        return abs(np.log(shape / 0.6)) + 0.4 * (rows * columns - count)
+
+    return min(range(1, min(count, 4) + 1), key=badness)
+
+
+def _limits(fields: Iterable[Array]) -> tuple[float, float]:
+    """The range of the finite values, widened if they are all the same."""
+    values = np.concatenate(list(fields))
+    values = values[np.isfinite(values)]
+    low, high = (values.min(), values.max()) if len(values) else (0, 0)
+    pad = 0 if high - low > 1e-9 * abs(high) else 0.05 * abs(high) or 1
+    return low - pad, high + pad
+
+
+def _graph(x: Array, limits: tuple[float, float]) -> Frame:
+    pad = 0.05 * (limits[1] - limits[0])
+    return Frame(np.array([[x[0], limits[0] - pad, 0], [x[-1], limits[1] + pad, 0]]), 2, 0.6)
+
+
+def _surfaces(scene: FieldScene, frame: Frame) -> tuple[pv.PolyData, pv.PolyData]:
+    """What to colour, with each panel's values under its number, and the domain's outline."""
+    mesh = mesh_of(scene.grid)
+    for number, values in enumerate(scene.panels.values()):
+        mesh.point_data[str(number)] = np.ascontiguousarray(values, dtype=float)
+    surface = surface_of(mesh)
+    if scene.grid.dimension == 2:
+        return surface, edges_of(surface)
+    # Just off the middle, where a mesh often has a plane of nodes.
+    origin = frame.box[0] + 0.5001 * np.ptp(frame.box, axis=0)
+    cuts = [mesh.slice(normal, origin) for normal in "xyz"]
+    cuts = [cut for cut in cuts if cut.n_points] or [surface]
+    outlines = [edges_of(part) for part in (surface, *cuts)]
+    return cuts[0].append_polydata(*cuts[1:]), outlines[0].append_polydata(*outlines[1:])

@@ -1,0 +1,75 @@
+"""The output folder, and the result files that programs and spreadsheets read."""
+
+import csv
+import json
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_oed.runtime.errors import InputError
+from fem_oed.runtime.files import replacing
+
+# What a spreadsheet would run as a formula, or turn into a number, date or truth value.
+_FORMULA = re.compile(r"\s*[=+\-@']|[\t\r]")
+_VALUE = re.compile(
+    r"[.,$(]?\d[\d\s.,:/%e+\-)]*|true|false"
+    r"|(\d+[ /-]?)?(jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec)(?(1)[ /-]?\d*|[ /-]?\d+)",
+    re.IGNORECASE,
+)
+_WHOLE_NUMBER = re.compile(r"0|[1-9]\d{0,10}")  # shown as written
+
+
+def prepare_folder(path: Path) -> None:
+    """Create the output folder and prove that it takes a file.
+
+    Raises:
+        InputError: If it does not.
+    """
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=path, buffering=0) as probe:
+            probe.write(b"probe")
+    except OSError as error:
+        cause = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(
+            f"{path}: cannot write results there ({cause}). Choose another folder with --out."
+        ) from error
+
+
+def write_json(path: Path, record: dict[str, Any]) -> None:
+    """Write a record as strict JSON: NaN or infinity is a ValueError, and nothing is written."""
+    text = json.dumps(record, indent=2, ensure_ascii=False, allow_nan=False, default=_plain)
+    with replacing(path) as scratch:
+        scratch.write_text(text + "\n", encoding="utf-8")
+
+
+def write_sensors(path: Path, record: dict[str, Any]) -> None:
+    """Write a design's sensors as CSV for a spreadsheet.
+
+    A name that a spreadsheet would run or rewrite (`=A1`, `007`, `1e5`, `3-4`), or that starts
+    with an apostrophe, gets a leading apostrophe. Removing one gives every name back.
+    """
+    sensors = record["sensors"]
+    positions = [[] if s["position"] is None else list(s["position"]) for s in sensors]
+    axes = "xyz"[: max(map(len, positions), default=0)]
+    with replacing(path) as scratch, scratch.open("w", encoding="utf-8-sig", newline="") as file:
+        # Quotes keep a name with a semicolon in one cell where that is a separator too.
+        file.write(",".join(["index", "name", *axes, "noise_std", "cost", "fixed"]) + "\r\n")
+        table = csv.writer(file, quoting=csv.QUOTE_STRINGS)
+        for sensor, position in zip(sensors, positions, strict=True):
+            numbers = [*position, sensor["noise_std"], sensor["cost"]]
+            table.writerow([sensor["index"], _as_text(sensor["name"]), *numbers, sensor["fixed"]])
+
+
+def _as_text(name: str) -> str:
+    rewritten = _VALUE.fullmatch(name.strip()) and not _WHOLE_NUMBER.fullmatch(name)
+    return f"'{name}" if rewritten or _FORMULA.match(name) else name
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"JSON cannot hold a {type(value).__name__}")

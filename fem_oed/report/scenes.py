@@ -1,0 +1,54 @@
+"""What a picture shows, as plain data that another process can draw."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from fem_oed.operators.domain import Grid
+from fem_oed.runtime.arrays import Array
+
+
+@dataclass(frozen=True)
+class SensorScene:
+    """A design on its domain.
+
+    Attributes:
+        grid: The mesh, or None if only the sites' positions are known.
+        candidates: Positions of all sites, shape (sites, dimension).
+        chosen: Indices of the design's sites.
+        names: The name of every site.
+        fixed: Indices of the sensors already installed.
+        forbidden: Indices of the sites that may not be used.
+        title: The heading.
+    """
+
+    grid: Grid | None
+    candidates: Array
+    chosen: list[int]
+    names: list[str]
+    fixed: Sequence[int] = ()
+    forbidden: Sequence[int] = ()
+    title: str = ""
+
+
+@dataclass(frozen=True)
+class FieldScene:
+    """Scalar fields side by side: curves in 1D, maps in 2D, three slices in 3D.
+
+    Attributes:
+        grid: The mesh.
+        panels: Values at the grid's points, shape (points,), by caption.
+        sensors: Positions to mark in each panel, shape (sensors, dimension).
+        title: The heading.
+        label: What the values are.
+        shared_scale: Whether one scale serves all panels.
+    """
+
+    grid: Grid
+    panels: dict[str, Array]
+    sensors: Array | None = None
+    title: str = ""
+    label: str = ""
+    shared_scale: bool = True
+
+
+Scene = SensorScene | FieldScene

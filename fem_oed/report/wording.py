@@ -1,0 +1,84 @@
+"""A design's record in plain words."""
+
+from collections.abc import Iterator
+from typing import Any
+
+_MEASURES = {"eig": "Φ", "variance": "variance removed", "custom": "your criterion"}
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    """A number to so many digits, written out in full up to a billion."""
+    if value is None:
+        return "–"
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+def measure(record: dict[str, Any]) -> str:
+    """The name of what the design maximises."""
+    return _MEASURES[record["criterion"]]
+
+
+def gap(record: dict[str, Any]) -> float | None:
+    """How far above the design the bound lies, as a share of the design's value."""
+    if record["upper_bound"] is None or record["value"] <= 0:
+        return None
+    return max(record["upper_bound"] / record["value"] - 1, 0)
+
+
+def headlines(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """The few figures that head the report, each with its caption."""
+    yield str(len(record["sensors"])), f"of {record['candidates']:,} candidate sites"
+    if record["criterion"] == "custom":
+        yield number(record["value"]), "on your criterion"
+    if record["criterion"] == "variance":
+        yield number(record["target_std_posterior"], 3), "standard deviation left in the target"
+    yield number(record["eig"]), "nats of expected information gain"
+    if record["proved_optimal"]:
+        yield "Optimal", "proved: no design is better"
+    elif (share := gap(record)) is not None:
+        yield f"{number(100 * share, 3)}%", "proved limit on any improvement"
+    if any(sensor["cost"] not in (None, 1) for sensor in record["sensors"]):
+        yield number(record["cost"], 6), "total cost"
+
+
+def summary(record: dict[str, Any]) -> Iterator[str]:
+    """What the design gains, how good it is proved to be, and how that was computed."""
+    installed = sum(sensor["fixed"] for sensor in record["sensors"])
+    gain = f"The readings are expected to give {number(record['eig'])} nats of information"
+    gain += f" (Φ = {number(record['phi'], 6)}, twice the gain)"
+    gain += f", counting the {installed} already installed." if installed else "."
+    if record["phi_strong"] not in (None, record["phi"]):
+        strong = number(record["phi_strong"], 6)
+        gain += f" With a perfect model the same sensors would have Φ = {strong}."
+    if record["criterion"] == "variance":
+        yield (
+            "The sensors were chosen to leave least variance in the target. They take its standard "
+            f"deviation from {number(record['target_std_prior'])} to "
+            f"{number(record['target_std_posterior'])}, removing a variance of "
+            f"{number(record['variance_removed'])}."
+        )
+    elif record["criterion"] == "custom":
+        yield f"The sensors were chosen by your own criterion, and score {number(record['value'])}."
+    yield gain
+
+    proof = f"The method was “{record['method']}”. "
+    if record["proved_optimal"]:
+        proof += "It proved that no design within the constraints is better."
+    elif record["upper_bound"] is None:
+        proof += "It gives no bound, so a better design may exist."
+    else:
+        proof += f"No design within the constraints can take {measure(record)} above "
+        proof += number(record["upper_bound"], 6)
+        share = gap(record)
+        proof += "." if share is None else f", which is {number(100 * share, 3)}% more than this."
+    if record["time_limit_reached"]:
+        proof += " The time limit ended the search; more time may improve the design or the bound."
+    yield proof
+
+    route = f"Φ is {'exact' if record['exact'] else 'approximate'}. Route: {record['route']}."
+    if record["linearised"]:
+        route += (
+            " The model is nonlinear: every figure here is for its linearisation about the "
+            "background trajectory."
+        )
+    yield route
