@@ -1,0 +1,34 @@
+"""Answers to a planner's questions about a design."""
+
+import numpy as np
+
+from fem_oed.criteria.blocks import Sites
+from fem_oed.criteria.criterion import Criterion
+from fem_oed.runtime.arrays import Array
+from fem_oed.selection.constraints import Constraints
+from fem_oed.selection.random import random_design
+from fem_oed.selection.ties import first_best
+
+
+def gain_curve(criterion: Criterion, indices: Sites) -> list[tuple[int, float]]:
+    """The design's sensors, best first, each with the value of itself and those before it."""
+    sites = sorted(int(site) for site in indices)
+    state, curve = criterion.restricted(sites).start(), []
+    for _ in sites:
+        state = state.add(int(state.candidates[first_best(state.value + state.gains)]))
+        curve.append((sites[state.chosen[-1]], state.value))
+    return curve
+
+
+def failure_loss(criterion: Criterion, indices: Sites) -> list[float]:
+    """What the design loses if one sensor fails, for each in the order given."""
+    own, places = criterion.restricted(indices), np.arange(len(indices))
+    whole = own.score(places)
+    losses = [whole - own.score(np.delete(places, place)) for place in places]
+    return [max(loss, 0.0) for loss in losses] if criterion.monotone else losses
+
+
+def random_scores(criterion: Criterion, constraints: Constraints, count: int, seed: int) -> Array:
+    """The values of `count` random feasible designs. With a lazy G each costs a `submatrix`."""
+    rng = np.random.default_rng(seed)
+    return np.array([criterion.score(random_design(constraints, rng)) for _ in range(count)])

@@ -1,0 +1,213 @@
+"""Which designs are allowed: count, budget, fixed and forbidden sites, spacing."""
+
+import math
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_oed.criteria.blocks import Sites
+from fem_oed.runtime.arrays import Indices, Mask
+from fem_oed.runtime.errors import InputError
+from fem_oed.selection.packing import cheapest_first, solve_packing
+
+_SLACK = 1e-9  # so that rounding never breaks a budget or a spacing that is met exactly
+_NODES = 5000  # of the integer program that decides whether any design exists
+
+
+class Constraints:
+    """A validated request that at least one design meets. A design is never empty.
+
+    Args:
+        sites: The number of candidates, n_s.
+        count: Exactly this many sensors; if None, any number within the budget.
+        budget: The most that the sensors may cost together.
+        costs: One cost a site; 1 by default.
+        fixed: Sites in every design. They count toward `count` and `budget`.
+        forbidden: Sites in no design.
+        positions: Shape (n_s, d); needed for `min_spacing`.
+        min_spacing: The least distance from a new sensor to any other. Fixed ones may be closer.
+        names: What to call the sites in messages.
+
+    Attributes:
+        example: One feasible design.
+        largest: No feasible design has more sensors.
+
+    Raises:
+        InputError: If an argument is invalid or the constraints conflict.
+    """
+
+    def __init__(
+        self,
+        sites: int,
+        count: int | None = None,
+        budget: float | None = None,
+        costs: ArrayLike | None = None,
+        fixed: Iterable[int] = (),
+        forbidden: Iterable[int] = (),
+        positions: ArrayLike | None = None,
+        min_spacing: float = 0,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        if count is None and budget is None:
+            raise InputError("The design has no size. Give count (-k), budget or both.")
+        if count is not None and not (_is(count, Integral) and 1 <= count <= sites):
+            raise InputError(
+                f"count (k) must be a whole number between 1 and {sites}, the number of "
+                f"candidates, not {count!r}."
+            )
+        for key, number in (("budget", budget), ("min_spacing", min_spacing)):
+            if number is not None and not (_is(number, Real) and 0 <= number < math.inf):
+                raise InputError(f"{key} must be a finite number, 0 or more, not {number!r}.")
+        self.sites, self.budget, self.min_spacing = sites, budget, min_spacing
+        self.count = None if count is None else int(count)
+        self._names = names
+        self.costs = np.ones(sites) if costs is None else np.asarray(costs, dtype=float)
+        if self.costs.shape != (sites,):
+            raise InputError(f"costs has shape {self.costs.shape}. Give {sites}, one a site.")
+        if (bad := np.flatnonzero(~np.isfinite(self.costs) | (self.costs < 0))).size:
+            raise InputError(f"cost must be a finite number, 0 or more. Mend {self._list(bad)}.")
+        self.fixed = self._indices("fixed", fixed)
+        self.forbidden = self._indices("forbidden", forbidden)
+        self._permitted = np.ones(sites, dtype=bool)
+        self._permitted[list(self.forbidden)] = False
+        self.close = self._too_close(positions) if min_spacing else None
+        self.example = self._find_example()
+        cheapest = np.cumsum(np.sort(self.costs[self.open_sites(self.fixed)]))
+        self.largest = self.count or len(self.fixed) + int(
+            np.sum(cheapest <= self.money(self.fixed))
+        )
+
+    def money(self, chosen: Sites) -> float:
+        """What is left of the budget."""
+        if self.budget is None:
+            return math.inf
+        return self.budget * (1 + _SLACK) - float(self.costs[list(chosen)].sum())
+
+    def slots(self, chosen: Sites) -> int | None:
+        """How many sensors are still to be chosen; None if any number will do."""
+        return None if self.count is None else self.count - len(chosen)
+
+    def open_sites(self, chosen: Sites) -> Mask:
+        """The sites that can each join a partial design, whatever its count; shape (n_s,)."""
+        allowed = self._permitted.copy()
+        allowed[list(chosen)] = False
+        if self.budget is not None:
+            allowed &= self.costs <= self.money(chosen)
+        if self.close is not None:
+            allowed &= ~self.close[list(chosen)].any(axis=0)
+        return allowed
+
+    def allows(self, design: Sites) -> bool:
+        """Whether a design meets every constraint."""
+        members = {int(site) for site in design}
+        new = sorted(members.difference(self.fixed))
+        return (
+            0 < len(members) == len(design)
+            and not self.slots(design)
+            and members.issuperset(self.fixed)
+            and members.isdisjoint(self.forbidden)
+            and self.money(design) >= 0
+            and (self.close is None or not self.close[np.ix_(new, list(members))].any())
+        )
+
+    def completion(self, chosen: Sites, hint: Sites = (), nodes: int = 0) -> list[int] | None:
+        """A feasible design that extends a partial one, or None if none was found.
+
+        Without spacing the answer is exact. With it, the sites of `hint` are tried first, then
+        the cheapest, and then an integer program with up to `nodes` nodes.
+        """
+        slots, money = self.slots(chosen), self.money(chosen)
+        if not slots:
+            return list(chosen)
+        allowed = self.open_sites(chosen)
+        for first in (hint, ()) if len(hint) and self.close is not None else ((),):
+            more = cheapest_first(allowed, self.costs, self.close, slots, money, first)
+            if more is not None:
+                return [*chosen, *more]
+        if nodes and self.close is not None:
+            more, _ = solve_packing(allowed, self.costs, self.close, slots, money, nodes)
+        return None if more is None else [*chosen, *more]
+
+    def _list(self, sites: Sites) -> str:
+        labels = [str(site if self._names is None else self._names[site]) for site in sites[:8]]
+        more = f" and {len(sites) - 8} more" if len(sites) > 8 else ""
+        return f"site{'s' * (len(sites) > 1)} {', '.join(labels)}{more}"
+
+    def _indices(self, key: str, sites: Iterable[int]) -> tuple[int, ...]:
+        sites = list(sites)
+        for site in sites:
+            if not (_is(site, Integral) and 0 <= site < self.sites):
+                raise InputError(f"{key} has {site!r}. Give indices from 0 to {self.sites - 1}.")
+        return tuple(sorted({int(site) for site in sites}))
+
+    def _too_close(self, positions: ArrayLike | None) -> Mask:
+        """Which pairs of distinct sites break the spacing, shape (n_s, n_s)."""
+        from scipy.spatial import KDTree
+
+        if positions is None or len(points := np.asarray(positions, dtype=float)) != self.sites:
+            raise InputError("min_spacing needs a position for every site. Give the positions.")
+        if not np.isfinite(points).all():
+            raise InputError("min_spacing needs finite positions. Mend those that are not.")
+        # Map coordinates carry rounding that is large beside the distances between sites.
+        reach = self.min_spacing * (1 - _SLACK) - 4 * np.spacing(np.abs(points).max())
+        tree = KDTree(points.reshape(self.sites, -1))
+        pairs: Indices = tree.query_pairs(max(reach, 0), output_type="ndarray")
+        close = np.zeros((self.sites, self.sites), dtype=bool)
+        close[pairs[:, 0], pairs[:, 1]] = True
+        return close | close.T
+
+    def _find_example(self) -> list[int]:
+        """A feasible design, or an InputError that names the conflict."""
+        fixed, money = self.fixed, self.money(self.fixed)
+        if both := sorted(set(fixed) & set(self.forbidden)):
+            raise InputError(f"Both fixed and forbidden: {self._list(both)}. Choose one.")
+        if self.count is not None and len(fixed) > self.count:
+            raise InputError(
+                f"count is {self.count}, but {len(fixed)} sensors are fixed "
+                f"({self._list(fixed)}) and they count toward it. Raise count or fix fewer."
+            )
+        spent = float(self.costs[list(fixed)].sum())
+        if money < 0:
+            raise InputError(
+                f"budget is {self.budget:g}, but the fixed sensors ({self._list(fixed)}) cost "
+                f"{spent:g} and they count toward it. Raise budget or fix fewer."
+            )
+        need = (self.count or max(len(fixed), 1)) - len(fixed)
+        wish = f"count = {self.count}" if self.count else "A design of even one sensor"
+        free = self._permitted.copy()
+        free[list(fixed)] = False
+        if free.sum() < need:
+            raise InputError(
+                f"{wish} cannot be had: {len(self.forbidden)} of the {self.sites} sites are "
+                "forbidden. Lower count or forbid fewer."
+            )
+        least = float(np.sort(self.costs[free])[:need].sum())
+        if least > money:
+            raise InputError(
+                f"{wish} costs at least {spent + least:g}, but budget is {self.budget:g}. "
+                "Raise budget or lower count."
+            )
+        allowed = self.open_sites(fixed)
+        more = cheapest_first(allowed, self.costs, self.close, need, money)
+        if more is None:
+            assert self.close is not None
+            more, settled = solve_packing(allowed, self.costs, self.close, need, money, _NODES)
+            if more is None:
+                others = {
+                    f"budget = {self.budget}": self.budget is not None,
+                    "the fixed sensors": fixed,
+                    "the forbidden sites": self.forbidden,
+                }
+                given = " and ".join(label for label, present in others.items() if present)
+                raise InputError(
+                    f"{wish} {'cannot be had' if settled else 'was not found'} with min_spacing = "
+                    f"{self.min_spacing:g}{', given ' * bool(given)}{given}. Lower min_spacing "
+                    f"or count{', or relax the others' * bool(given)}."
+                )
+        return [*fixed, *more]
+
+
+def _is(number: object, kind: type) -> bool:
+    return isinstance(number, kind) and not isinstance(number, bool)

@@ -1,0 +1,63 @@
+"""Local search: swap one sensor for another while that helps."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fem_oed.criteria.blocks import Sites
+from fem_oed.criteria.criterion import State
+from fem_oed.selection.constraints import Constraints
+from fem_oed.selection.greedy import grow
+from fem_oed.selection.record import Record
+from fem_oed.selection.ties import exceeds, first_best
+
+
+def exchange(
+    base: State, constraints: Constraints, record: Record, design: Sites, value: float
+) -> None:
+    """Improve a feasible design of this value until no move helps, and record each step.
+
+    Under a budget alone, a move may also add a sensor, drop one, or trade one for several.
+    """
+    while True:
+        best = Record(record.clock)
+        movable = [int(site) for site in design if site not in base.chosen]
+        for state, left_out in _leave_one_out(base, movable, record):
+            _try_moves(state, left_out, constraints, best)
+        if not exceeds(best.value, value):
+            return
+        design, value = best.design, best.value
+        record.offer(design, value)
+
+
+def _leave_one_out(state: State, sites: list[int], record: Record) -> Iterator[tuple[State, int]]:
+    """Yield the state with all of k sites but one, for each one, in k log k additions."""
+    if len(sites) <= 1:
+        if sites and not record.expired():
+            yield state, sites[0]
+        return
+    low, high = sites[: len(sites) // 2], sites[len(sites) // 2 :]
+    for added, others in ((high, low), (low, high)):
+        half = state
+        for site in added:
+            if record.expired():
+                return
+            half = half.add(site)
+        yield from _leave_one_out(half, others, record)
+
+
+def _try_moves(state: State, left_out: int, constraints: Constraints, best: Record) -> None:
+    allowed = constraints.open_sites(state.chosen)[state.candidates]
+    totals = np.where(allowed, state.value + state.gains, -np.inf)
+    place = first_best(totals)
+    site = int(state.candidates[place])
+    best.offer([*state.chosen, site], totals[place])
+    if constraints.count is not None:
+        return
+    if state.chosen:
+        best.offer(state.chosen, state.value)
+    starts = [state.add(site)] if site == left_out else [state.add(site), state.add(left_out)]
+    for start in (*starts, state):
+        for grown in grow(start, constraints, (), per_cost=True):
+            if grown.chosen:
+                best.offer(grown.chosen, grown.value)

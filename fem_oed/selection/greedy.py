@@ -1,0 +1,85 @@
+"""Greedy selection: add the sensor that gains most, as long as the design can be completed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fem_oed.criteria.blocks import Sites
+from fem_oed.criteria.criterion import Criterion, State
+from fem_oed.selection.bounds import ceiling_bound
+from fem_oed.selection.constraints import Constraints
+from fem_oed.selection.record import Record
+from fem_oed.selection.ties import exceeds, first_best
+
+_NODES = 100  # of an integer program that looks ahead
+_PROGRAMS = 25  # of them in a step; after that, only quick look-aheads
+
+
+def installed(criterion: Criterion, constraints: Constraints) -> State:
+    """The fixed sensors, with every site that may join them as a candidate."""
+    wanted = constraints.open_sites(constraints.fixed)
+    wanted[list(constraints.fixed)] = True
+    state = criterion.start()
+    for site in constraints.fixed:
+        state = state.add(site, wanted[state.candidates])
+    return state
+
+
+def extended(state: State, sites: Sites) -> State:
+    """The state after adding those of the sites that it lacks."""
+    for site in sites:
+        if site not in state.chosen:
+            state = state.add(int(site))
+    return state
+
+
+def grow(state: State, constraints: Constraints, plan: Sites, per_cost: bool) -> Iterator[State]:
+    """Yield the state, and each one after it on the way to a complete design.
+
+    Args:
+        state: A partial design.
+        constraints: The request.
+        plan: A feasible design that contains it. One is kept in hand, so no step is a dead end.
+        per_cost: Rank the sites by gain over cost, not by gain.
+    """
+    yield state
+    while constraints.slots(state.chosen) != 0:
+        allowed = constraints.open_sites(state.chosen)[state.candidates]
+        if not allowed.any():
+            return
+        merit = state.value + state.gains
+        if constraints.count is None and state.chosen and not state.criterion.monotone:
+            allowed &= np.array([exceeds(total, state.value) for total in merit])
+        if per_cost:
+            costs = constraints.costs[state.candidates]
+            merit = state.gains / np.maximum(costs, 1e-12 * (costs.max() or 1))
+        merit = np.where(allowed, merit, -np.inf)
+        for attempt in range(allowed.sum()):
+            place = first_best(merit)
+            site = int(state.candidates[place])
+            nodes = _NODES if attempt < _PROGRAMS else 0
+            ahead = [*state.chosen, site]
+            found = plan if site in plan else constraints.completion(ahead, plan, nodes)
+            if found is not None:
+                break
+            merit[place] = -np.inf
+        else:
+            return
+        state, plan = state.add(site), found
+        yield state
+
+
+def greedy(base: State, constraints: Constraints, record: Record, per_cost: bool) -> list[int]:
+    """Grow a design from the fixed sensors and record it, with the bounds that come free."""
+    for state in grow(base, constraints, constraints.example, per_cost):
+        if state.criterion.monotone:
+            record.limit(ceiling_bound(state, constraints))
+    record.offer(state.chosen, state.value)
+    allowed = constraints.open_sites(base.chosen)[base.candidates]
+    if constraints.count is None and allowed.any():
+        # Gain over cost can pass over one dear sensor that beats all the cheap ones together.
+        totals = np.where(allowed, base.value + base.gains, -np.inf)
+        place = first_best(totals)
+        if exceeds(totals[place], state.value):
+            record.offer([*base.chosen, base.candidates[place]], totals[place])
+    return list(state.chosen)
