@@ -1,0 +1,63 @@
+"""[design] as the plan that `place` follows by default."""
+
+import numpy as np
+
+from fem_oed.case import schema
+from fem_oed.case.clock import Clock
+from fem_oed.case.geometry import Geometry
+from fem_oed.case.messages import at, listed, quoted
+from fem_oed.case.names import Directory
+from fem_oed.case.values import Zone
+from fem_oed.fem.location import locate_sites
+from fem_oed.operators.plan import Plan, Target
+from fem_oed.operators.sensors import Sensors
+from fem_oed.operators.time import TimeGrid
+from fem_oed.runtime.errors import InputError
+
+
+def _target(table: schema.Target, geometry: Geometry, time: TimeGrid) -> Target:
+    with at("design.target.region"):
+        region = None if table.region is None else geometry.region(table.region)
+    with at("design.target.points"):
+        points = None if table.points is None else geometry.points(table.points)
+        if points is not None:
+            locate_sites(geometry.V.mesh, points, noun="point")
+    with at("design.target.times"):
+        indices = [time.index(Clock(time.start).time(t)) for t in table.times or ()]
+        if len(set(indices)) < len(indices):
+            raise InputError("a time is repeated. List it once.")
+    return Target(region, points, [float(time.times[i]) for i in indices] or None)
+
+
+def _zone(zone: Zone, geometry: Geometry, sensors: Sensors) -> list[int]:
+    with at("design.forbidden.where"):
+        hit = geometry.condition(zone.where)(np.asarray(sensors.positions).T)
+        if not hit.any():
+            raise InputError(f"no site meets {quoted(zone.where)}. Correct or remove it.")
+    return np.flatnonzero(hit).tolist()
+
+
+def build_plan(table: schema.Design, geometry: Geometry, time: TimeGrid, sensors: Sensors) -> Plan:
+    """The plan, with names and conditions turned into indices. Collective."""
+    directory = Directory(sensors)
+    with at("design.fixed"):
+        fixed = directory.indices(table.fixed)
+    if isinstance(table.forbidden, Zone):
+        forbidden = _zone(table.forbidden, geometry, sensors)
+    else:
+        with at("design.forbidden"):
+            forbidden = directory.indices(table.forbidden)
+    status = np.array([""] * sensors.count if sensors.status is None else sensors.status)
+    both = np.intersect1d(
+        [*fixed, *np.flatnonzero(status == "fixed")],
+        [*forbidden, *np.flatnonzero(status == "forbidden")],
+    )
+    if len(both):
+        names = listed(quoted(directory.names[int(i)]) for i in both)
+        raise InputError(
+            f"design: sensor {names} is both fixed and forbidden. Keep one of the two."
+        )
+    target = None if table.target is None else _target(table.target, geometry, time)
+    plain = table.model_dump(exclude={"fixed", "forbidden", "target"})
+    with at("design"):
+        return Plan(**plain, fixed=tuple(fixed), forbidden=tuple(forbidden), target=target)

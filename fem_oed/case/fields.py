@@ -1,0 +1,102 @@
+"""Fields of a case file, as the finite-element layer takes them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fem_oed.case.clock import Clock
+from fem_oed.case.expressions import parse
+from fem_oed.case.folder import Folder
+from fem_oed.case.geometry import Geometry
+from fem_oed.case.messages import at, quoted
+from fem_oed.case.series import read_series
+from fem_oed.case.values import Field, FieldTable
+from fem_oed.fem.fields import Transient, by_cells
+from fem_oed.runtime.errors import InputError
+
+
+@dataclass
+class Fields:
+    """Builds fields on one mesh for a run from 0 to `end`. Messages start with the `key` given."""
+
+    geometry: Geometry
+    folder: Folder
+    clock: Clock
+    end: float
+
+    def scalar(self, key: str, field: Field, *, steady: bool = False) -> Any:
+        """A scalar field. It is a `Transient` only if it changes in time, which `steady` forbids."""
+        if isinstance(field, FieldTable) and field.groups is not None:
+            parts = {
+                g: self.scalar(f"{key}.groups.{g}", f, steady=steady)
+                for g, f in field.groups.items()
+            }
+            return self._by_groups(key, parts)
+        with at(key):
+            if isinstance(field, list):
+                raise InputError("must be one value, not a list. Remove the brackets.")
+            if isinstance(field, FieldTable):
+                built = self._file(field, vector=False) if field.file else self._series(field)
+            else:
+                built = self._formula(field, steady) if isinstance(field, str) else field
+            if steady and isinstance(built, Transient):
+                raise InputError("changes in time, which only [model] may. Give one state.")
+            return built
+
+    def vector(self, key: str, field: Field) -> Any:
+        """A field with a component an axis."""
+        dimension = self.geometry.dimension
+        if isinstance(field, FieldTable) and field.file:
+            with at(key):
+                return self._file(field, vector=True)
+        if isinstance(field, FieldTable) and field.groups is not None:
+            parts = {g: self.vector(f"{key}.groups.{g}", f) for g, f in field.groups.items()}
+            return [
+                self._by_groups(key, {g: _component(part, i) for g, part in parts.items()})
+                for i in range(dimension)
+            ]
+        components = field if isinstance(field, list) else [field]
+        if len(components) != dimension:
+            raise InputError(
+                f"{key}: has {len(components)} component(s), and the mesh is {dimension}D. "
+                f"Give a list of {dimension}."
+            )
+        return [self.scalar(f"{key}[{i}]", part) for i, part in enumerate(components)]
+
+    def _by_groups(self, key: str, parts: dict[str, Any]) -> Any:
+        with at(f"{key}.groups"):
+            pieces = [(self.geometry.cells(group), part) for group, part in parts.items()]
+            return by_cells(self.geometry.V.mesh, pieces)
+
+    def _formula(self, text: str, steady: bool) -> Any:
+        mesh, parsed = self.geometry.V.mesh, parse(text, self.geometry.axes + "t" * (not steady))
+        t = fem.Constant(mesh, 0.0) if "t" in parsed.variables else None
+        try:
+            expression = parsed.ufl(ufl.SpatialCoordinate(mesh), t)
+        except (ValueError, ArithmeticError):  # UFL folds what only it sees is constant: 1/(0*x)
+            raise InputError(f"{quoted(text)} is undefined everywhere. Check it.") from None
+        return expression if t is None else Transient(expression, t.value.fill)
+
+    def _file(self, field: FieldTable, vector: bool) -> Any:
+        from fem_oed.fem.field_files import read_field, referenced_files
+
+        path, geometry = self.folder.find(str(field.file), referenced_files), self.geometry
+        mesh, name = geometry.V.mesh, str(field.name)
+        return read_field(path, name, mesh, geometry.scale, vector=vector, end=self.end)
+
+    def _series(self, field: FieldTable) -> Transient:
+        path, comm = self.folder.find(str(field.table)), self.folder.comm
+        times, values = read_series(
+            path, str(field.column), field.sheet, self.clock, self.end, comm
+        )
+        now = fem.Constant(self.geometry.V.mesh, np.interp(0.0, times, values))
+        return Transient(now, lambda t: now.value.fill(np.interp(t, times, values)))
+
+
+def _component(vector: Any, i: int) -> Any:
+    if isinstance(vector, Transient):
+        return Transient(vector.expression[i], vector.update)
+    return vector[i]

@@ -1,0 +1,91 @@
+"""The time column of a table, and a column of values in time."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_oed.case.clock import SECONDS, Clock, day_first, to_date
+from fem_oed.case.messages import at, listed, quoted
+from fem_oed.case.numerals import MISSING, readings_of
+from fem_oed.case.tables import Table, has_column, read_table
+from fem_oed.runtime.arrays import Array
+from fem_oed.runtime.console import warn
+from fem_oed.runtime.errors import InputError
+
+TIME = ("time", "datetime", "timestamp", "date/time", "date", "t")
+
+
+def read_times(table: Table, clock: Clock) -> tuple[dict[int, float], set[int]]:
+    """The model time of each row that has a valid one, and the columns that gave it."""
+    column, day = table.column(*TIME), table.column("date")
+    assert column is not None
+    texts = {row: cells[column] for row, cells in table.rows.items()}
+    if day is not None and day != column:
+        for row, cells in table.rows.items():
+            if re.match(r"\d\d?:\d\d", texts[row]):
+                texts[row] = f"{cells[day].removesuffix(' 00:00:00')} {texts[row]}"
+                if not cells[day]:
+                    table.fault(row, "has a time of day but no date. Fill the date in.")
+    unit, day_leads = table.unit(column).lower(), day_first(texts.values())
+
+    def convert(text: str) -> float:
+        if readings_of(text) or not text:
+            if clock.start is None or not unit:
+                return table.number(text)
+            if unit not in SECONDS:
+                raise InputError(f"the unit {unit!r} is unknown. Use s, min, h, d or w.")
+            return table.number(text) * SECONDS[unit]
+        moment = to_date(text, day_leads)
+        if moment and moment.tzinfo is None and unit.startswith(("utc", "gmt")):
+            text = f"{moment.isoformat()}{unit[3:] or 'Z'}"
+        return clock.time(text, day_leads)
+
+    times: dict[int, float] = {}
+    known: dict[str, float] = {}
+    for row, text in texts.items():
+        with table.reading(row, column):
+            times[row] = known[text] = known[text] if text in known else convert(text)
+    return times, {column} if day is None else {column, day}
+
+
+def read_series(
+    path: Path, heading: str, sheet: str | None, clock: Clock, end: float, comm: MPI.Comm
+) -> tuple[Array, Array]:
+    """Rising times that cover [0, end], and the column's values at them. Collective."""
+
+    def is_header(cells: list[str]) -> bool:
+        return len(cells) > 1 and has_column(cells, *TIME) and has_column(cells, heading)
+
+    with at(path):
+        table = read_table(path, comm, is_header, f"the columns 'time' and {heading!r}", sheet)
+        column, (times, used) = table.column(heading), read_times(table, clock)
+        if column is None or column in used:
+            raise InputError(f"has no time column beside {heading!r}. Add one headed 'time'.")
+        points: dict[float, tuple[float, int]] = {}
+        gaps = []
+        for row, t in times.items():
+            with table.reading(row, column) as cell:
+                if cell.casefold() in MISSING:
+                    gaps += [row] * (0 <= t <= end)
+                    continue
+                value = table.number(cell)
+                other, other_row = points.setdefault(t, (value, row))
+                if other != value:
+                    raise InputError(
+                        f"{quoted(cell)} conflicts with row {other_row}, which has the same time. "
+                        "Remove one, or give the times their offsets if the clocks changed."
+                    )
+        table.finish()
+        ordered = sorted(points)
+        if not ordered or ordered[0] > 1e-9 * end or ordered[-1] < (1 - 1e-9) * end:
+            span = f"from time {ordered[0]:.10g} to {ordered[-1]:.10g}" if ordered else "nowhere"
+            unit = " seconds after time.start" if clock.start else ""
+            raise InputError(
+                f"column {heading!r} has values {span}, and the run is from 0 to {end:.10g}{unit}. "
+                "Extend the table or shorten the run."
+            )
+    if gaps:
+        warn(f"{path}: column {heading!r} is empty in row {listed(gaps)}, and interpolated there.")
+    return np.array(ordered), np.array([points[t][0] for t in ordered])

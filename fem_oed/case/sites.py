@@ -1,0 +1,143 @@
+"""The sites table."""
+
+import re
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_oed.case import limits
+from fem_oed.case.messages import at, quoted, suggestion
+from fem_oed.case.numerals import readings_of
+from fem_oed.case.tables import Table, as_name, has_column, read_table, without_unit
+from fem_oed.runtime.arrays import Array
+from fem_oed.runtime.console import warn
+from fem_oed.runtime.errors import InputError
+
+_OPTIONAL = ("name", "noise_std", "cost", "status")
+_STATUS = {"": "", "fixed": "fixed", "forbidden": "forbidden"}
+# The column `fixed` of the sensors.csv that `place` writes.
+_FLAGS = dict.fromkeys(("", "false", "no", "0"), "") | dict.fromkeys(("true", "yes", "1"), "fixed")
+
+
+@dataclass
+class Sites:
+    """Candidate sites, and what their table says of them.
+
+    Attributes:
+        points: Shape (sites, dimension).
+        noise_std: Shape (sites,), NaN where a cell is empty.
+    """
+
+    points: Array
+    names: list[str] | None = None
+    noise_std: Array | None = None
+    costs: Array | None = None
+    status: list[str] | None = None
+
+
+def _numbers(table: Table, column: int, key: str) -> Array:
+    values = np.full(len(table.rows), np.nan)
+    for i, row in enumerate(table.rows):
+        with table.reading(row, column) as cell:
+            if key == "noise_std" and not cell:
+                continue
+            bare = cell.strip("$€£¥ ")
+            values[i] = table.number(bare if key == "cost" and bare != cell else cell)
+            if key == "noise_std" and values[i] <= 0:
+                raise InputError(f"{cell} is not above 0. Give the noise's standard deviation.")
+            if key == "cost" and values[i] < 0:
+                raise InputError(f"{cell} is negative. Write 0 or more.")
+    return values
+
+
+def _names(table: Table, column: int) -> list[str]:
+    names: list[str] = []
+    first: dict[str, int] = {}
+    for i, row in enumerate(table.rows):
+        with table.reading(row, column) as cell:
+            names.append(name := as_name(cell) or str(i))
+            if first.setdefault(name, row) != row:
+                raise InputError(f"{quoted(name)} is repeated from row {first[name]}. Rename one.")
+            if re.fullmatch(r"#\d+", name) and name != f"#{i}":
+                raise InputError(f"{quoted(name)} would be taken for an index. Remove the #.")
+    return names
+
+
+def _status(table: Table, column: int, words: dict[str, str]) -> list[str]:
+    status = []
+    for row in table.rows:
+        with table.reading(row, column) as cell:
+            if cell.casefold() not in words:
+                choice = suggestion(cell, filter(None, words))
+                raise InputError(f"{quoted(cell)} is unknown. {choice} A free site has none.")
+            status.append(words[cell.casefold()])
+    return status
+
+
+def _notices(table: Table, axes: str, used: dict[str, int]) -> None:
+    """Warn of what the table seems to say, but is not heeded."""
+    for key, column in used.items():
+        unit, heading = table.unit(column), quoted(table.header[column])
+        if key == "noise_std" and "%" in unit:
+            raise InputError(f"column {heading} is relative. Give it in the readings' unit.")
+        if key in axes and unit.lower() not in ("", "m", "metres", "meters", "-"):
+            warn(f"{table.path}: column {heading} is not converted; it must be in the mesh's unit.")
+    for column, heading in enumerate(table.header):
+        cells = {cells[column] for cells in table.rows.values()} - {""}
+        if column in used.values() or not cells:
+            continue
+        meant = get_close_matches(without_unit(heading).lower(), set(_OPTIONAL) - set(used), 1, 0.7)
+        if meant:
+            mend = f"Head it {meant[0]!r} if that is what it holds."
+            warn(f"{table.path}: column {quoted(heading)} is ignored. {mend}")
+        elif has_column([heading], *"xyz") and any(any(readings_of(c).values()) for c in cells):
+            warn(f"{table.path}: column {quoted(heading)} is ignored, as the mesh is {len(axes)}D.")
+
+
+def read_sites(
+    path: Path,
+    dimension: int,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    sheet: str | None = None,
+    columns: dict[str, str] | None = None,
+) -> Sites:
+    """Read a sites table; `columns` gives the headings that are not the usual ones. Collective."""
+    axes, columns = "xyz"[:dimension], columns or {}
+    headings = {key: key for key in (*axes, *_OPTIONAL)} | columns
+    needed = [headings[key] for key in headings if key in axes or key in columns]
+
+    def is_header(cells: list[str]) -> bool:
+        return all(has_column(cells, heading) for heading in needed)
+
+    with at(path):
+        wanted = f"the columns {', '.join(map(repr, needed))} (sensors.columns sets others)"
+        table = read_table(path, comm, is_header, wanted, sheet)
+        if len(table.rows) > limits.CANDIDATES:
+            raise InputError(f"has more sites than the limit of {limits.CANDIDATES:,}. Thin it.")
+        found = {key: table.column(heading) for key, heading in headings.items()}
+        used = {
+            key: column
+            for key, column in found.items()
+            if column is not None and (key in axes or any(c[column] for c in table.rows.values()))
+        }
+        if len(set(used.values())) < len(used):
+            raise InputError("one column is given two meanings. Correct sensors.columns.")
+        if "name" in used:
+            table.holds_names(used["name"])
+        sites = Sites(np.column_stack([_numbers(table, used[axis], axis) for axis in axes]))
+        if "name" in used:
+            sites.names = _names(table, used["name"])
+        if "noise_std" in used:
+            sites.noise_std = _numbers(table, used["noise_std"], "noise_std")
+        if "cost" in used:
+            sites.costs = _numbers(table, used["cost"], "cost")
+        if "status" in used:
+            sites.status = _status(table, used["status"], _STATUS)
+        elif (flags := table.column("fixed")) is not None:
+            sites.status = _status(table, flags, _FLAGS)
+        table.finish()
+        _notices(table, axes, used)
+    return sites
