@@ -1,0 +1,68 @@
+"""Function spaces as layouts, with row ids that do not depend on the partition."""
+
+import weakref
+
+import numpy as np
+from dolfinx import fem
+from mpi4py import MPI
+
+from fem_oed.linalg.layout import Layout
+from fem_oed.runtime.arrays import Indices
+from fem_oed.runtime.errors import InputError
+
+# By id, since UFL's own equality would take a space on a rescaled mesh for the same one.
+_layouts: dict[int, Layout] = {}
+
+
+def owned_cells(V: fem.FunctionSpace) -> int:
+    """The number of cells that this rank owns."""
+    return V.mesh.topology.index_map(V.mesh.topology.dim).size_local
+
+
+def cell_dofs(V: fem.FunctionSpace) -> Indices:
+    """Local dofs of each owned cell, unrolled by block size, shape (cells, dofs a cell)."""
+    nodes, block = V.dofmap.list[: owned_cells(V)], V.dofmap.bs
+    return (nodes[:, :, None] * block + np.arange(block)).reshape(-1, nodes.shape[1] * block)
+
+
+def cell_dof_ids(V: fem.FunctionSpace) -> Indices:
+    """An id for each dof of each owned cell, from the cell's place in the input."""
+    count = V.dofmap.list.shape[1] * V.dofmap.bs
+    cells = np.asarray(V.mesh.topology.original_cell_index[: owned_cells(V)], dtype=np.int64)
+    return cells[:, None] * count + np.arange(count)
+
+
+def global_dofs(V: fem.FunctionSpace) -> Indices:
+    """The global number of each local dof, ghosts included."""
+    nodes, block = V.dofmap.index_map, V.dofmap.index_map_bs
+    numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
+    return (numbers[:, None] * block + np.arange(block)).ravel()
+
+
+def _dof_ids(V: fem.FunctionSpace) -> Indices:
+    """For each owned dof, the least of the ids that its cells give it."""
+    comm: MPI.Comm = V.mesh.comm
+    nodes, block = V.dofmap.index_map, V.dofmap.index_map_bs
+    numbers, owned = global_dofs(V), nodes.size_local * block
+    ids = np.full(len(numbers), np.iinfo(np.int64).max)
+    np.minimum.at(ids, cell_dofs(V).ravel(), cell_dof_ids(V).ravel())
+    owners, ghosts = np.repeat(nodes.owners, block), np.array([numbers, ids])[:, owned:]
+    for number, other in comm.alltoall([ghosts[:, owners == rank] for rank in range(comm.size)]):
+        np.minimum.at(ids, number - nodes.local_range[0] * block, other)
+    return ids[:owned]
+
+
+def layout_of(V: fem.FunctionSpace) -> Layout:
+    """The layout of V's owned dofs. Collective the first time."""
+    if not isinstance(V, fem.FunctionSpace):
+        raise InputError(f"V must be a DOLFINx function space, not {type(V).__name__}.")
+    if id(V) not in _layouts:
+        # The mesh's communicator is freed with the mesh, which a layout may outlive.
+        comm = V.mesh.comm
+        for lasting in (MPI.COMM_WORLD, MPI.COMM_SELF):
+            if comm.Compare(lasting) in (MPI.IDENT, MPI.CONGRUENT):
+                comm = lasting
+                break
+        _layouts[id(V)] = Layout(comm, _dof_ids(V))
+        weakref.finalize(V, _layouts.pop, id(V))
+    return _layouts[id(V)]

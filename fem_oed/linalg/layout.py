@@ -1,0 +1,145 @@
+"""How the rows of vectors are spread over ranks.
+
+A block of vectors is held as the array of this rank's rows, shape (local, m). PETSc sees the same
+memory as a row-distributed dense Mat.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_oed.runtime.arrays import Array, Indices
+
+
+def _shares(count: int, ranks: int) -> Indices:
+    """Offsets that cut `count` items into nearly equal runs."""
+    return -(-np.arange(ranks + 1) * count // ranks)
+
+
+class Layout:
+    """Rows owned by each rank, in PETSc's order: rank 0's first.
+
+    Attributes:
+        comm: The communicator.
+        ids: A key for each local row that does not depend on the partition.
+        local: The number of rows on this rank.
+        size: The number of rows on all ranks.
+        owned: This rank's rows among all.
+    """
+
+    def __init__(self, comm: MPI.Comm, ids: Indices) -> None:
+        self.comm = comm
+        self.ids = np.asarray(ids, dtype=np.int64)
+        self.local = len(self.ids)
+        summary = np.array(comm.allgather((self.local, self.ids.max(initial=-1))))
+        self.counts = summary[:, 0]
+        self.offsets = np.concatenate([[0], np.cumsum(self.counts)])
+        self.size = int(self.offsets[-1])
+        self.id_limit = int(summary[:, 1].max()) + 1
+        self.owned = slice(int(self.offsets[comm.rank]), int(self.offsets[comm.rank + 1]))
+
+    @staticmethod
+    def even(comm: MPI.Comm, size: int) -> "Layout":
+        """Rows 0 to size − 1 in nearly equal runs."""
+        return Layout(comm, np.arange(*_shares(size, comm.size)[comm.rank : comm.rank + 2]))
+
+    @staticmethod
+    def on_root(comm: MPI.Comm, size: int) -> "Layout":
+        """All rows on rank 0, for spaces as small as that of the readings."""
+        return Layout(comm, np.arange(size if comm.rank == 0 else 0))
+
+    def zeros(self, columns: int) -> Array:
+        """A block of zero vectors."""
+        return np.zeros((self.local, columns), order="F")
+
+    def identity(self, columns: slice = slice(None)) -> Array:
+        """Some columns of the identity matrix."""
+        rows = np.arange(self.owned.start, self.owned.stop)
+        return (np.arange(self.size)[columns, None] == rows).T.astype(float)
+
+    def sum(self, part: Array) -> Array:
+        """The sum of an array over the ranks, on every rank."""
+        if self.comm.size == 1:
+            return part
+        total = np.array(part, dtype=float, order="C")
+        self.comm.Allreduce(MPI.IN_PLACE, total)
+        return total
+
+    def inner(self, left: Array, right: Array) -> Array:
+        """All inner products of two blocks' columns, on every rank."""
+        return self.sum(left.T @ right)
+
+    def dots(self, left: Array, right: Array) -> Array:
+        """Inner products of matching columns, on every rank."""
+        return self.sum(np.einsum("ij,ij->j", left, right))
+
+    def triangular_factor(self, block: Array) -> Array:
+        """The square R of a block's QR factorisation, on every rank."""
+        parts = self.comm.allgather(np.linalg.qr(block, mode="r"))
+        padding = np.zeros((max(0, block.shape[1] - sum(map(len, parts))), block.shape[1]))
+        return np.linalg.qr(np.vstack([*parts, padding]), mode="r")
+
+    def gather(self, block: Array) -> Array:
+        """All rows on every rank, for small spaces."""
+        return block if self.comm.size == 1 else np.concatenate(self.comm.allgather(block))
+
+    def to_columns(self, block: Array) -> Array:
+        """Trade this rank's rows of every column for all rows of its share of the columns."""
+        block = np.asfortranarray(block)
+        if self.comm.size == 1:
+            return block
+        widths = np.diff(_shares(block.shape[1], self.comm.size))
+        width = widths[self.comm.rank]
+        received = np.empty(self.size * width)
+        self.comm.Alltoallv(
+            [block.ravel("F"), widths * self.local], [received, self.counts * width]
+        )
+        whole = np.empty((self.size, width), order="F")
+        for start, stop in pairwise(self.offsets):
+            whole[start:stop] = (
+                received[start * width : stop * width].reshape(width, stop - start).T
+            )
+        return whole
+
+    def from_columns(self, whole: Array, columns: int) -> Array:
+        """Undo `to_columns` for a block of this many columns in all."""
+        if self.comm.size == 1:
+            return whole
+        widths = np.diff(_shares(columns, self.comm.size))
+        width = whole.shape[1]
+        sent = np.empty(self.size * width)
+        for start, stop in pairwise(self.offsets):
+            sent[start * width : stop * width].reshape(width, stop - start)[:] = whole[start:stop].T
+        block = np.empty((self.local, columns), order="F")
+        self.comm.Alltoallv([sent, self.counts * width], [block.ravel("F"), widths * self.local])
+        return block
+
+    def transposed(self, square: Array) -> Array:
+        """The transpose of a square matrix whose rows have this layout."""
+        if self.comm.size == 1:
+            return square.T
+        pieces = [square[:, start:stop].T for start, stop in pairwise(self.offsets)]
+        return np.hstack(self.comm.alltoall(pieces))
+
+
+class Stack(Layout):
+    """Several spaces as one: on each rank, its rows of the first, then of the second, and so on."""
+
+    def __init__(self, parts: Sequence[Layout]) -> None:
+        starts = np.cumsum([0, *(part.id_limit for part in parts[:-1])])
+        ids = [part.ids + start for part, start in zip(parts, starts, strict=True)]
+        super().__init__(parts[0].comm, np.concatenate(ids))
+        self.parts = list(parts)
+        self._cuts = np.cumsum([part.local for part in parts[:-1]], dtype=int)
+
+    def split(self, block: Array) -> list[Array]:
+        """Views of each part's rows."""
+        return np.split(block, self._cuts)
+
+
+def chunks(count: int, width: float) -> list[slice]:
+    """Cut `count` columns into nearly equal runs of at most `width`, and of at least one."""
+    pieces = max(1, -(-count // max(1, int(width))))
+    return [slice(int(start), int(stop)) for start, stop in pairwise(_shares(count, pieces))]

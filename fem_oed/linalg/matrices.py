@@ -1,0 +1,79 @@
+"""Assembled matrices and serial functions as operators."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from fem_oed.linalg.layout import Layout
+from fem_oed.linalg.operator import Action, Operator, through_dense
+from fem_oed.runtime.arrays import Array
+from fem_oed.runtime.errors import InputError
+from fem_oed.runtime.ranks import together
+
+
+def from_petsc(mat: PETSc.Mat, rows: Layout, cols: Layout, name: str = "the matrix") -> Operator:
+    """Wrap a PETSc matrix whose rows and columns are distributed as given."""
+    with together(rows.comm):
+        if mat.getSizes() != ((rows.local, rows.size), (cols.local, cols.size)):
+            raise InputError(
+                f"{name} has (local, global) sizes {mat.getSizes()}, and must have "
+                f"{((rows.local, rows.size), (cols.local, cols.size))}."
+            )
+    return Operator(
+        rows,
+        cols,
+        lambda block: through_dense(mat.matMult, block, rows, cols),
+        lambda block: through_dense(mat.transposeMatMult, block, cols, rows),
+        name,
+    )
+
+
+def by_columns(rows: Layout, cols: Layout, function: Action) -> Action:
+    """Share a block's columns out among the ranks, for a function that needs them whole."""
+
+    def apply(block: Array) -> Array:
+        whole = cols.to_columns(block)
+        with together(rows.comm):
+            result = function(whole) if whole.shape[1] else np.empty((rows.size, 0))
+        return rows.from_columns(result, block.shape[1])
+
+    return apply
+
+
+def as_operator(matrix: Any, rows: Layout, cols: Layout, name: str) -> Operator:
+    """Wrap a PETSc Mat, or an array, SciPy matrix or LinearOperator that every rank holds whole."""
+    if isinstance(matrix, Operator):
+        return matrix
+    if isinstance(matrix, PETSc.Mat):
+        return from_petsc(matrix, rows, cols, name)
+    if getattr(matrix, "shape", None) != (rows.size, cols.size):
+        found = f"has shape {matrix.shape}" if hasattr(matrix, "shape") else "is no matrix"
+        raise InputError(f"{name} {found}; it must have shape {(rows.size, cols.size)}.")
+    entries = matrix.tocoo().data if sparse.issparse(matrix) else matrix
+    if isinstance(entries, np.ndarray) and not np.isfinite(entries).all():
+        raise InputError(f"{name} has entries that are NaN or infinite.")
+    return Operator(
+        rows,
+        cols,
+        by_columns(rows, cols, lambda whole: np.asarray(matrix @ whole)),
+        by_columns(cols, rows, lambda whole: np.asarray(matrix.T @ whole)),
+        name,
+    )
+
+
+def from_rows(rows: Layout, cols: Layout, local: Any, name: str) -> Operator:
+    """A tall matrix, given this rank's rows (dense or sparse) of all its columns."""
+    return Operator(
+        rows,
+        cols,
+        lambda block: local @ cols.gather(block),
+        lambda block: rows.sum(local.T @ block)[cols.owned],
+        name,
+    )
+
+
+def dense(operator: Operator) -> Array:
+    """The whole matrix on every rank, in PETSc's order of rows and columns."""
+    return operator.rows.gather(operator @ operator.cols.identity())

@@ -1,0 +1,182 @@
+"""Linear operators as PETSc shell matrices with transposes and block products."""
+
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_oed.linalg.layout import Layout
+from fem_oed.runtime.arrays import Array
+from fem_oed.runtime.errors import CapabilityError
+
+Action = Callable[[Array], Array]
+
+
+@contextmanager
+def unwrapped() -> Iterator[None]:
+    """Raise what a shell's Python code raised, not the PETSc error that carries it."""
+    try:
+        yield
+    except PETSc.Error as error:
+        original = error.__cause__
+        if original is None:
+            raise
+        raise original from original.__cause__
+
+
+def through_dense(
+    product: Callable[[PETSc.Mat, PETSc.Mat], Any], block: Array, rows: Layout, cols: Layout
+) -> Array:
+    """Call `product(X, Y)` with dense Mats that share memory with `block` and with the result."""
+    width = block.shape[1]
+    result = np.empty((rows.local, width), order="F")
+    if width == 0:
+        return result
+    source, target = (
+        PETSc.Mat().createDense(
+            ((layout.local, layout.size), (PETSc.DECIDE, width)), array=array, comm=layout.comm
+        )
+        for layout, array in ((cols, np.require(block, float, "FW")), (rows, result))
+    )
+    try:
+        with unwrapped():
+            product(source, target)
+    finally:
+        target.destroy()
+        source.destroy()
+    return result
+
+
+class _Context:
+    """What PETSc calls for a shell matrix."""
+
+    def __init__(self, operator: "Operator") -> None:
+        self.operator = operator
+
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self.operator.action(x.array_r[:, None])[:, 0]
+
+    def multTranspose(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self.operator.T.action(x.array_r[:, None])[:, 0]
+
+    def productSetFromOptions(self, mat: PETSc.Mat, kind: str, A: Any, B: Any, C: Any) -> bool:
+        return kind in ("AB", "AtB") and mat == A and "dense" in B.getType()
+
+    def productSymbolic(
+        self, mat: PETSc.Mat, product: PETSc.Mat, kind: str, A: Any, B: Any, C: Any
+    ) -> None:
+        if product.getType() is None:
+            product.setType(B.getType())
+            product.setSizes((A.getSizes()[kind == "AtB"], B.getSizes()[1]))
+            product.setUp()
+            product.assemble()
+
+    def productNumeric(
+        self, mat: PETSc.Mat, product: PETSc.Mat, kind: str, A: Any, B: Any, C: Any
+    ) -> None:
+        operator = self.operator if kind == "AB" else self.operator.T
+        product.getDenseArray()[:] = operator.action(B.getDenseArray(readonly=True))
+
+
+class Operator:
+    """A linear map between two layouts.
+
+    `operator @ block` takes this rank's rows, shape (cols.local,) or (cols.local, m), through the
+    shell matrix's block product. It is collective.
+
+    Attributes:
+        rows: The layout of results.
+        cols: The layout of arguments.
+        name: What messages call it.
+    """
+
+    def __init__(
+        self,
+        rows: Layout,
+        cols: Layout,
+        apply: Action,
+        transpose: Action | None = None,
+        name: str = "the operator",
+    ) -> None:
+        self.rows, self.cols, self.name = rows, cols, name
+        self.action, self._transpose = apply, transpose
+
+    @staticmethod
+    def symmetric(layout: Layout, apply: Action, name: str) -> "Operator":
+        """An operator that is its own transpose."""
+        return Operator(layout, layout, apply, apply, name)
+
+    @property
+    def has_transpose(self) -> bool:
+        """Whether `T` exists."""
+        return self._transpose is not None
+
+    @cached_property
+    def T(self) -> "Operator":
+        """The transpose."""
+        if self._transpose is None:
+            raise CapabilityError(f"This needs the adjoint of {self.name}, which has none.")
+        return Operator(self.cols, self.rows, self._transpose, self.action, f"{self.name}ᵀ")
+
+    def shell(self) -> PETSc.Mat:
+        """A new PETSc shell matrix for this operator, which the caller destroys."""
+        return self._create(self)
+
+    def _create(self, operator: "Operator") -> PETSc.Mat:
+        sizes = (self.rows.local, self.rows.size), (self.cols.local, self.cols.size)
+        mat = PETSc.Mat().createPython(sizes, _Context(operator), comm=self.rows.comm)
+        mat.setUp()
+        return mat
+
+    @cached_property
+    def _shell(self) -> PETSc.Mat:
+        # The collector cannot see a cycle that runs through PETSc.
+        return self._create(weakref.proxy(self))
+
+    def __matmul__(self, block: Array) -> Array:
+        if block.ndim == 1:
+            return (self @ block[:, None])[:, 0]
+        return through_dense(self._shell.matMult, block, self.rows, self.cols)
+
+
+def product(*factors: Operator, name: str) -> Operator:
+    """The product of operators; the last acts first."""
+
+    def apply(block: Array) -> Array:
+        for factor in reversed(factors):
+            block = factor @ block
+        return block
+
+    def transpose(block: Array) -> Array:
+        for factor in factors:
+            block = factor.T @ block
+        return block
+
+    return Operator(factors[0].rows, factors[-1].cols, apply, transpose, name)
+
+
+def diagonal(layout: Layout, entries: Array | float, name: str) -> Operator:
+    """The diagonal matrix with these local entries."""
+    column = np.reshape(entries, (-1, 1))
+    return Operator.symmetric(layout, lambda block: column * block, name)
+
+
+def plus_identity(operator: Operator) -> Operator:
+    """I plus a symmetric operator."""
+    return Operator.symmetric(
+        operator.rows, lambda block: block + operator @ block, f"I + {operator.name}"
+    )
+
+
+def apply_each(operators: list[Operator], blocks: list[Array]) -> list[Array]:
+    """Apply each operator to its block, with one product for each distinct operator."""
+    results: dict[int, Array] = {}
+    for operator in dict.fromkeys(operators):
+        places = [i for i, other in enumerate(operators) if other is operator]
+        joined = operator @ np.hstack([blocks[i] for i in places])
+        results.update(zip(places, np.hsplit(joined, len(places)), strict=True))
+    return [results[i] for i in range(len(operators))]

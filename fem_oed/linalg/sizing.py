@@ -1,0 +1,32 @@
+"""Estimates of a factor's size, and the solver mode that they call for."""
+
+import math
+
+from mpi4py import MPI
+
+from fem_oed.runtime.memory import rank_memory
+
+MODES = ("replicated", "distributed", "iterative")
+DENSE_LIMIT = 2000  # unknowns up to which a matrix of the state's size squared is cheap
+ENTRY_BYTES = 12  # a value and its index
+_FACTORS_SHARE = 1 / 7  # of memory for one factor: three live at once, beside the vectors
+
+
+def factor_entries(size: int, nonzeros: float, dimension: int) -> float:
+    """About how many entries the LU factors have after nested dissection."""
+    row = nonzeros / max(size, 1)
+    if dimension == 1:
+        return nonzeros
+    if dimension == 2:
+        return max(nonzeros, 5.0 * size * math.log2(size + 1) * (row / 7) ** 0.5)
+    return max(nonzeros, 17.0 * size ** (4 / 3) * (row / 15) ** 0.5)
+
+
+def choose_mode(comm: MPI.Comm, entries: float, dimension: int) -> str:
+    """The fastest mode whose factor fits. Collective."""
+    room = _FACTORS_SHARE * rank_memory(comm) / ENTRY_BYTES
+    if entries <= room:
+        return "replicated"
+    if entries <= room * comm.size:
+        return "distributed"
+    return "iterative" if dimension > 1 else "distributed"

@@ -1,0 +1,201 @@
+"""The one class that owns sparse solves."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from fem_oed.linalg.layout import Layout
+from fem_oed.linalg.matrices import by_columns, from_petsc
+from fem_oed.linalg.operator import Action, Operator, through_dense
+from fem_oed.linalg.sizing import DENSE_LIMIT, MODES, choose_mode, factor_entries
+from fem_oed.runtime.arrays import Array
+from fem_oed.runtime.errors import ComputationError, InputError
+
+
+class Solver:
+    """Solves with one sparse matrix, factorised once, many columns at a time.
+
+    There are three modes, chosen from the size unless the PETSc option `-<prefix>mode` or
+    `-fem_oed_mode` names one. `replicated` copies the matrix to each rank and shares out the
+    columns, which is fastest while a factor fits. `distributed` spreads a MUMPS factor over the
+    ranks. `iterative` uses algebraic multigrid.
+
+    Args:
+        matrix: The assembled matrix. The solver takes it over.
+        layout: Its rows and columns.
+        prefix: The PETSc options prefix of the KSP.
+        dimension: That of the mesh, which decides how large a factor is.
+        definite: Whether the matrix is symmetric positive definite.
+    """
+
+    def __init__(
+        self, matrix: PETSc.Mat, layout: Layout, prefix: str, dimension: int, definite: bool = False
+    ) -> None:
+        self.layout, self.prefix = layout, prefix
+        self._matrix, self._dimension, self._definite = matrix, dimension, definite
+        nonzeros = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        self.entries = factor_entries(layout.size, nonzeros, dimension)
+        options = PETSc.Options()
+        stated = options.getString(f"{prefix}mode", options.getString("fem_oed_mode", ""))
+        if stated and stated not in MODES:
+            raise InputError(f"The solver mode {stated!r} is unknown; use {', '.join(MODES)}.")
+        self.mode = stated or choose_mode(layout.comm, self.entries, dimension)
+        self._replicated = self.mode == "replicated"
+        self._space = Layout.even(MPI.COMM_SELF, layout.size) if self._replicated else layout
+        self._working = self._working_copy(matrix)
+        self._ksps: dict[bool, PETSc.KSP] = {}
+
+    def _working_copy(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        if self._replicated and self.layout.comm.size > 1:
+            return matrix.getRedundantMatrix(self.layout.comm.size, PETSc.COMM_SELF)
+        return matrix
+
+    def _shared_out(self, action: Action) -> Action:
+        return by_columns(self.layout, self.layout, action) if self._replicated else action
+
+    def _create(self, matrix: PETSc.Mat, package: str) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(matrix.comm)
+        ksp.setOptionsPrefix(self.prefix)
+        ksp.setOperators(matrix)
+        ksp.setErrorIfNotConverged(True)
+        if self.mode == "iterative":
+            ksp.setType("cg" if self._definite else "gmres")
+            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+            ksp.setTolerances(rtol=1e-12, atol=0.0, max_it=1000)
+            ksp.pc.setType("hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg")
+        else:
+            ksp.setType("preonly")
+            ksp.pc.setType("cholesky" if self._definite else "lu")
+            ksp.pc.setFactorSolverType(package)
+            # The default threshold is absolute, and a micrometre mesh's entries lie below it.
+            ksp.pc.setFactorPivot(zeropivot=1e-300)
+            if package == "petsc":
+                ksp.pc.setFactorOrdering("nd")
+        ksp.setFromOptions()
+        ksp.setUp()
+        return ksp
+
+    def _set_up(self, matrix: PETSc.Mat) -> PETSc.KSP:
+        """PETSc's own factors solve fastest, but are slow to form in 3D and do not pivot."""
+        if self._replicated and (self._dimension < 3 or self.layout.size < 4000):
+            try:
+                ksp = self._create(matrix, "petsc")
+                if ksp.getType() != "preonly" or _is_stable(ksp, matrix):
+                    return ksp
+                ksp.destroy()
+            except PETSc.Error:
+                pass
+        return self._create(matrix, "mumps")
+
+    def _solve(self, block: Array, transpose: bool) -> Array:
+        transpose = transpose and not self._definite
+        try:
+            # The first direction asked for gets the factor, as its solves are the faster ones.
+            # Multigrid needs a hierarchy for each.
+            if not self._ksps or (self.mode == "iterative" and transpose not in self._ksps):
+                matrix = self._working.transpose(PETSc.Mat()) if transpose else self._working
+                self._ksps[transpose] = self._set_up(matrix)
+            if transpose in self._ksps:
+                solve = self._ksps[transpose].matSolve
+            else:
+                solve = self._ksps[not transpose].matSolveTranspose
+            return through_dense(solve, block, self._space, self._space)
+        except PETSc.Error as error:
+            raise ComputationError(
+                f"The {self.mode} solver with options prefix {self.prefix} failed: its matrix is "
+                "singular, its factor does not fit in memory, or it did not converge."
+            ) from error
+
+    @property
+    def inverse(self) -> Operator:
+        """The inverse of the matrix, S⁻¹."""
+        return Operator(
+            self.layout,
+            self.layout,
+            self._shared_out(lambda block: self._solve(block, False)),
+            self._shared_out(lambda block: self._solve(block, True)),
+            "the inverse",
+        )
+
+    def powers(self, right: PETSc.Mat) -> Callable[[int], Operator]:
+        """A function from m to the operator (S⁻¹ right)ᵐ, which is m implicit steps."""
+        multiply = from_petsc(self._working_copy(right), self._space, self._space)
+
+        def power(count: int) -> Operator:
+            steps = _Steps(
+                lambda block: self._solve(multiply.action(block), False),
+                lambda block: multiply.T.action(self._solve(block, True)),
+                count,
+                self.layout.size if self._replicated else None,
+            )
+            forward, backward = self._shared_out(steps.forward), self._shared_out(steps.backward)
+            return Operator(self.layout, self.layout, forward, backward, "the window operator")
+
+        return power
+
+    def logdet(self) -> float:
+        """The logarithm of |det S|, from a MUMPS factorisation made for the purpose."""
+        pc = PETSc.PC().create(self._matrix.comm)
+        pc.setOperators(self._matrix)
+        pc.setType("lu")
+        pc.setFactorSolverType("mumps")
+        pc.setFactorSetUpSolverType()
+        factor = pc.getFactorMatrix()
+        factor.setMumpsIcntl(33, 1)
+        pc.setUp()
+        value = math.log(abs(factor.getMumpsRinfog(12))) + factor.getMumpsInfog(34) * math.log(2)
+        factor.destroy()
+        pc.destroy()
+        return value
+
+    def release(self) -> None:
+        """Free the factors. The next solve forms them again. Collective."""
+        while self._ksps:
+            self._ksps.popitem()[1].destroy()
+
+
+def _is_stable(ksp: PETSc.KSP, matrix: PETSc.Mat) -> bool:
+    """Whether a factor made without pivoting has a backward error near rounding."""
+    x, b = matrix.createVecs()
+    b.array_w[:] = np.cos(np.arange(b.getLocalSize()))
+    ksp.solve(b, x)
+    scale = matrix.norm(PETSc.NormType.INFINITY) * x.norm()
+    return bool((matrix @ x - b).norm() <= 1e-14 * scale < np.inf)
+
+
+class _Steps:
+    """Repeated steps. A small, much used window becomes a dense matrix, formed by solves."""
+
+    def __init__(self, step: Action, step_back: Action, count: int, size: int | None) -> None:
+        self._step, self._step_back, self._count, self._size = step, step_back, count, size
+        self._columns = 0
+
+    @cached_property
+    def _dense(self) -> Array:
+        assert self._size is not None
+        return np.linalg.matrix_power(self._step(np.eye(self._size, order="F")), self._count)
+
+    def _dense_pays(self, block: Array) -> bool:
+        if self._size is None or self._size > min(DENSE_LIMIT, 200 * self._count):
+            return False
+        # Squaring costs about n²/2000 solves; switch once stepping has cost as much.
+        self._columns += max(block.shape[1], 8)
+        forming = self._size + self._size**2 / 2000 * math.log2(self._count)
+        return self._columns * self._count > forming
+
+    def _repeat(self, step: Action, block: Array) -> Array:
+        for _ in range(self._count):
+            block = step(block)
+        return block
+
+    def forward(self, block: Array) -> Array:
+        return self._dense @ block if self._dense_pays(block) else self._repeat(self._step, block)
+
+    def backward(self, block: Array) -> Array:
+        if self._dense_pays(block):
+            return self._dense.T @ block
+        return self._repeat(self._step_back, block)

@@ -1,0 +1,165 @@
+"""Covariances, and the factors and inverses that they may offer."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from fem_oed.linalg.layout import Layout, Stack
+from fem_oed.linalg.matrices import from_rows
+from fem_oed.linalg.operator import Operator, diagonal
+from fem_oed.runtime.arrays import Array, Mask
+from fem_oed.runtime.errors import CapabilityError
+
+
+class Covariance(ABC):
+    """A positive semidefinite Γ on the state. A capability that it lacks raises CapabilityError.
+
+    Attributes:
+        layout: The state's rows.
+        solves: Sparse solves that `halves` costs for one column.
+        concerns: What may spoil a result, in words.
+    """
+
+    solves = 0
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.concerns: list[str] = []
+
+    @property
+    @abstractmethod
+    def operator(self) -> Operator:
+        """Γ."""
+
+    @property
+    @abstractmethod
+    def factor(self) -> Operator:
+        """An F, square or not, with FFᵀ = Γ."""
+
+    @property
+    @abstractmethod
+    def inverse(self) -> Operator:
+        """Γ⁻¹, on the nodes that are not pinned."""
+
+    @abstractmethod
+    def logdet(self) -> float:
+        """The logarithm of det Γ, on the nodes that are not pinned."""
+
+    @abstractmethod
+    def pinned(self, free: Mask) -> "Covariance":
+        """The covariance built on these local nodes alone, and zero elsewhere."""
+
+    def halves(self, block: Array) -> tuple[Array, Array]:
+        """Blocks L(X) and R(X) with L(X)ᵀR(Y) = XᵀΓY, which may cost less than ΓX does."""
+        return block, self.operator @ block
+
+
+class Identity(Covariance):
+    """Unit variance at each free node, with no correlation."""
+
+    def __init__(self, layout: Layout, free: Mask | None = None) -> None:
+        super().__init__(layout)
+        self._operator = diagonal(layout, 1.0 if free is None else free.astype(float), "I")
+
+    @property
+    def operator(self) -> Operator:
+        """The identity, which is its own factor and inverse."""
+        return self._operator
+
+    factor = inverse = operator
+
+    def logdet(self) -> float:
+        """Zero."""
+        return 0.0
+
+    def pinned(self, free: Mask) -> Covariance:
+        """The identity on the free nodes."""
+        return Identity(self.layout, free)
+
+
+class LowRank(Covariance):
+    """XXᵀ + δI, for a tall X (`deviations`) and a nugget δ."""
+
+    def __init__(
+        self, layout: Layout, deviations: Array, nugget: float, free: Mask | None = None
+    ) -> None:
+        super().__init__(layout)
+        self._free = np.ones((layout.local, 1)) if free is None else free[:, None].astype(float)
+        self.deviations, self.nugget = self._free * deviations, nugget
+
+    @cached_property
+    def operator(self) -> Operator:
+        """XXᵀ + δI."""
+        X, layout, nugget = self.deviations, self.layout, self.nugget * self._free
+        return Operator.symmetric(
+            layout, lambda block: X @ layout.inner(X, block) + nugget * block, "the covariance"
+        )
+
+    @cached_property
+    def factor(self) -> Operator:
+        """[X, √δ I]."""
+        members = Layout.on_root(self.layout.comm, self.deviations.shape[1])
+        X = from_rows(self.layout, members, self.deviations, "the deviations")
+        cols, root = Stack([members, self.layout]), np.sqrt(self.nugget) * self._free
+
+        def apply(block: Array) -> Array:
+            weights, white = cols.split(block)
+            return X @ weights + root * white
+
+        return Operator(
+            self.layout, cols, apply, lambda y: np.vstack([X.T @ y, root * y]), "the factor"
+        )
+
+    def _capacitance(self) -> Array:
+        if not self.nugget:
+            raise CapabilityError("An ensemble covariance with no nugget has no inverse.")
+        X = self.deviations
+        return np.eye(X.shape[1]) + self.layout.inner(X, X) / self.nugget
+
+    @cached_property
+    def inverse(self) -> Operator:
+        """By Woodbury's identity."""
+        X, layout, nugget, free = self.deviations, self.layout, self.nugget, self._free
+        small = cho_factor(self._capacitance())
+
+        def apply(block: Array) -> Array:
+            return (free * block - X @ cho_solve(small, layout.inner(X, block)) / nugget) / nugget
+
+        return Operator.symmetric(layout, apply, "the precision")
+
+    def logdet(self) -> float:
+        """By Sylvester's identity."""
+        small = np.linalg.slogdet(self._capacitance())[1]
+        return float(small + self.layout.comm.allreduce(self._free.sum()) * np.log(self.nugget))
+
+    def pinned(self, free: Mask) -> Covariance:
+        """The same with the other nodes' rows set to zero."""
+        return LowRank(self.layout, self.deviations, self.nugget, free)
+
+
+@dataclass(frozen=True, eq=False)
+class White:
+    """Independent errors at the nodes, q²I. On a mesh its effect depends on the cell size.
+
+    Attributes:
+        std: q, one number or, as a model error, one for each window.
+    """
+
+    std: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """The sample covariance of some states, plus a nugget on the diagonal.
+
+    Attributes:
+        members: An array with a column for each state, or a list of states.
+        nugget: A variance; without one the covariance has no inverse.
+    """
+
+    members: Any
+    nugget: float = 0.0

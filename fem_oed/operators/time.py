@@ -1,0 +1,115 @@
+"""The time axis: steps, windows and reading times."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+import numpy as np
+
+from fem_oed.runtime.arrays import Array, Indices
+from fem_oed.runtime.checks import integer, positive
+from fem_oed.runtime.console import warn
+from fem_oed.runtime.errors import InputError
+
+_MATCH = 1e-6  # of a step: what typing a time with a few digits too few costs
+
+
+class TimeGrid:
+    """Equal steps from 0 to `end`, grouped into windows, at whose ends sensors read.
+
+    Args:
+        end: The last time.
+        steps: The number of backward Euler steps. A black box needs none.
+        windows: The number of equal windows, n_T.
+        times: The windows' ends, instead of `windows`.
+        observe_initial: Whether sensors read at time 0 too.
+        read_until: No reading is taken after it, so later states are forecasts.
+        start: The date and time of 0, when the unit is the second.
+
+    Attributes:
+        times: 0 and each window's end.
+        observed: Positions in `times` at which sensors read.
+        lengths: The number of steps in each window.
+    """
+
+    def __init__(
+        self,
+        end: float,
+        steps: int | None = None,
+        windows: int | None = None,
+        *,
+        times: Sequence[float] | None = None,
+        observe_initial: bool = True,
+        read_until: float | None = None,
+        start: datetime | None = None,
+    ) -> None:
+        self.end = positive("end", end)
+        self.steps = None if steps is None else integer("steps", steps, 1)
+        self.start = start
+        if (windows is None) == (times is None):
+            raise InputError("windows or times must be given, and not both.")
+        ends = self._equal(windows) if windows is not None else self._listed(np.array(times))
+        self.times: Array = np.concatenate([[0.0], ends])
+        self.windows = len(ends)
+        self.dt = self.end / self.steps if self.steps else float(np.diff(self.times).min())
+        self.lengths: Indices = np.rint(np.diff(self.times) / self.dt).astype(int)
+        limit = self.end if read_until is None else read_until
+        if not 0 <= limit <= self.end + _MATCH * self.dt:
+            raise InputError(f"read_until is {limit:g}; it must lie from 0 to end, {self.end:g}.")
+        count = int(np.sum(self.times <= limit + _MATCH * self.dt))
+        self.observed = range(0 if observe_initial else 1, count)
+        if not self.observed:
+            raise InputError(
+                f"read_until is {limit:g}, before the first reading at {self.times[1]:g}."
+            )
+
+    def _equal(self, windows: int) -> Array:
+        windows = integer("windows", windows, 1)
+        if self.steps and self.steps % windows:
+            raise InputError(
+                f"windows is {windows}, which does not divide {self.steps} steps; "
+                f"use {-(-self.steps // windows) * windows} steps."
+            )
+        return self.end * np.arange(1, windows + 1) / windows
+
+    def _listed(self, times: Array) -> Array:
+        if times.ndim != 1 or not len(times) or not (np.diff(times, prepend=0) > 0).all():
+            raise InputError(
+                "times must rise strictly from above 0; observe_initial gives the reading at 0."
+            )
+        dt = self.end / (self.steps or 1)
+        if times[-1] > self.end + _MATCH * dt:
+            raise InputError(f"times has {times[-1]:.10g}, which is after end, {self.end:.10g}.")
+        if times[-1] < self.end - _MATCH * dt:
+            warn(f"The last window ends at {times[-1]:g}; the time from there to end is unused.")
+        if not self.steps:
+            return times.astype(float)
+        nearest = self.end * np.maximum(np.rint(times / dt), 1) / self.steps
+        for time, step in zip(times, nearest, strict=True):
+            if abs(time - step) > _MATCH * dt:
+                raise InputError(
+                    f"times has {time:.10g}, which is not at the end of a step of {dt:.10g}; "
+                    f"the nearest is {step:.10g}."
+                )
+        if not (np.diff(nearest) > 0).all():
+            raise InputError("times has two entries at the end of the same step.")
+        return nearest
+
+    @property
+    def reading_times(self) -> Array:
+        """The times at which sensors read."""
+        return self.times[self.observed.start : self.observed.stop]
+
+    def index(self, time: float) -> int:
+        """The position of a time in `times`."""
+        nearest = int(np.argmin(np.abs(self.times - time)))
+        if not abs(self.times[nearest] - time) <= _MATCH * np.diff(self.times).min():
+            raise InputError(
+                f"{time:.10g} is not 0 or a window's end; "
+                f"the nearest is {self.times[nearest]:.10g}."
+            )
+        return nearest
+
+    def step_numbers(self, window: int) -> range:
+        """A window's steps, each named by the multiple of `dt` at which it ends."""
+        first = round(self.times[window] / self.dt) + 1
+        return range(first, first + self.lengths[window])
