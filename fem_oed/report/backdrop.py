@@ -22,7 +22,7 @@ def legend(grid: Grid) -> list[Image]:
     """The legend's entries for `draw`."""
     entries = []
     if (speed := _speed(grid)) is not None:
-        key = [stamps.marker("arrow", style.FLOW, _ARROW), stamps.text("Flow")]
+        key = [stamps.marker("arrow", style.FLOW, _ARROW), stamps.text("Flow speed")]
         if grid.dimension == 2 and grid.materials is None and np.ptp(speed) > 1e-6 * speed.max():
             key.append(stamps.colour_bar(_SPEEDS, (0, speed.max()), 110))
         else:
@@ -43,7 +43,7 @@ def legend(grid: Grid) -> list[Image]:
 def draw(view: View, grid: Grid) -> None:
     """Draw the domain, coloured by material or else by speed, with arrows for the flow."""
     mesh, speed = mesh_of(grid), _speed(grid)
-    paint: dict = {"color": style.RULE if grid.dimension != 2 else style.GROUND}
+    paint: dict = {"color": style.RULE if grid.dimension == 3 else style.GROUND}
     parts = [mesh]
     if grid.materials is not None:
         values, kinds = np.unique(grid.materials, return_inverse=True)

@@ -28,8 +28,9 @@ def field_map(scene: FieldScene, off_screen: bool | None) -> pv.Plotter:
     font = 18 if columns < 3 else 15
     own_bars = not (scene.shared_scale or curves)
     far = abs(frame.box).max() > 1e3 or abs(frame.box).max() < 1e-2
-    lower = np.array([8 * font if far or curves else 4.6 * font, 4.2 * font])
-    upper = np.array([(5 if grid.dimension == 3 else 2) * font, (4.6 if own_bars else 3) * font])
+    lower = np.array([8.5 * font if far or curves else 5.2 * font, 4.2 * font])
+    spare = (6 if far else 4) if grid.dimension == 3 else 2.5
+    upper = np.array([spare * font, (4.6 if own_bars else 3) * font])
     width = {1: 1200, 2: 1400}.get(columns, 1700) // columns
     inner = frame.fit(width - lower[0] - upper[0], 720 if count == columns else 520)
     size = np.ceil(np.maximum(inner + lower + upper, (max(900 / columns, 340), 0)))
@@ -43,9 +44,10 @@ def field_map(scene: FieldScene, off_screen: bool | None) -> pv.Plotter:
     if len(sensors):
         legend.append(stamps.row([marker, stamps.text("Sensors")]))
     plotter = open_sheet(scene.title, legend, size, off_screen, count, columns)
+    if grid.dimension == 2 and count * len(grid.cells) > 100_000:
+        plotter.disable_anti_aliasing()  # it triples the time, and there are few lines to smooth
 
     shown, outline = (None, None) if curves else _surfaces(scene, frame)
-    names = [n if s == 1 else f"{n} ({s:g}×)" for n, s in zip("xyz", frame.stretch, strict=True)]
     for number, (caption, values) in enumerate(scene.panels.items()):
         plotter.subplot(0, number)
         limits = shared if scene.shared_scale else _limits([values])
@@ -62,7 +64,7 @@ def field_map(scene: FieldScene, off_screen: bool | None) -> pv.Plotter:
             view = View(plotter, frame, size, area)
             view.draw(shown.copy(deep=False), scalars=str(number), cmap=_COLOURS, clim=limits)
             view.draw(outline, 1, color=style.MUTED, line_width=1.2)
-            view.axes(names, font, drop=0 if grid.dimension == 3 else 6)
+            view.axes(frame.names, font, drop=0 if grid.dimension == 3 else 6)
         for mark in marks:
             view.stamp(marker, mark)
         lines = [stamps.text(stamps.one_line(caption, int(size[0] / font * 1.5)), font + 3)]

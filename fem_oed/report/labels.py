@@ -27,7 +27,7 @@ def place_labels(points: Array, sizes: Array, radius: float, area: Array) -> tup
     offsets, tips = np.zeros((2, len(points), 2))
     centres, halves = np.array(points, dtype=float), np.full((len(points), 2), float(radius))
     leaders = np.empty((0, 2))
-    reach = np.repeat(radius + 2 + _REACHES, len(_DIRECTIONS))
+    reach = np.repeat(radius + 2.0 + _REACHES, len(_DIRECTIONS))
     direction = np.tile(_DIRECTIONS, (len(_REACHES), 1))
     ends = reach[:, None] * direction / abs(direction).max(axis=1, keepdims=True) ** 0.5
     along = np.linspace(0.1, 0.95, 12)[:, None, None]
@@ -49,3 +49,18 @@ def place_labels(points: Array, sizes: Array, radius: float, area: Array) -> tup
         centres, halves = np.vstack([centres, trials[best]]), np.vstack([halves, half])
         leaders = np.vstack([leaders, lines[:, best]])
     return offsets, tips
+
+
+def spread(positions: Array, widths: Array, low: float, high: float) -> Array:
+    """Centres for labels in one row: in their markers' order, near them, and not touching.
+
+    The widths must add up to no more than `high - low`.
+    """
+    order = np.argsort(positions, kind="stable")
+    packed = np.cumsum(widths[order]) - widths[order] / 2
+    slack = positions[order] - packed
+    # The labels keep apart exactly if the slack never falls from one to the next.
+    rising = (np.maximum.accumulate(slack) + np.minimum.accumulate(slack[::-1])[::-1]) / 2
+    centres = np.empty(len(order))
+    centres[order] = packed + np.clip(rising, low, high - widths.sum())
+    return centres

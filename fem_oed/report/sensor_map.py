@@ -6,68 +6,85 @@ from PIL.Image import Image
 
 from fem_oed.report import backdrop, stamps, style
 from fem_oed.report.datasets import in_space, segments
-from fem_oed.report.labels import place_labels
+from fem_oed.report.labels import place_labels, spread
 from fem_oed.report.scenes import SensorScene
 from fem_oed.report.sheets import open_sheet
 from fem_oed.report.views import Frame, View
 from fem_oed.runtime.arrays import Array
 
-_LOWER, _UPPER = np.array([170, 100]), np.array([110, 50])  # margins in pixels
+_LOWER, _UPPER = np.array([170, 100]), np.array([130, 50])  # margins in pixels
+_WIDTH, _HEIGHT = 1150, 900  # the most that the domain takes
 
 
 def sensor_map(scene: SensorScene, off_screen: bool | None) -> pv.Plotter:
     """Draw the domain, every site by its status, and the design with its names."""
     grid, sites = scene.grid, in_space(scene.candidates)
-    dimension = grid.dimension if grid else np.size(scene.candidates) // len(sites)
-    margin = 0 if grid else 0.06 * np.ptp(sites, axis=0)
-    frame = Frame(
-        np.vstack([in_space(grid.points) if grid else sites - margin, sites + margin]), dimension
-    )
+    if grid:
+        frame = Frame(np.vstack([in_space(grid.points), sites]), grid.dimension)
+    else:
+        margin = 0.06 * np.ptp(sites, axis=0)
+        dimension = np.size(scene.candidates) // len(sites)
+        frame = Frame(np.vstack([sites - margin, sites + margin]), dimension)
     sensors = list(dict.fromkeys([*scene.chosen, *scene.fixed]))
-    inner = frame.fit(1150, 900)
-    # A thin domain leaves its labels room on either side.
-    least = np.array([720, np.clip(8 * len(sensors), 140, 440)])
-    size = np.ceil(np.maximum(inner, least)) + _LOWER + _UPPER
-    if dimension == 1:
-        size[1] -= 40
-    centre = (size + _LOWER - _UPPER) / 2
-    if inner[1] < least[1]:
-        centre[1] = _LOWER[1] + inner[1] / 2 + (20 if dimension == 1 else 0)
-    area = np.array([centre - inner / 2, centre + inner / 2])
-    area[1, 1] += 1e-6  # a line has no height
-
     across = 24 if len(sensors) <= 25 else 19
     chosen = stamps.marker("disc", style.CHOSEN, across)
     installed = stamps.marker("square", style.INSTALLED, across)
+    labels = [stamps.text(_label(scene, i), across - 3, halo=3) for i in sensors]
+    row = _one_row(labels) if frame.dimension == 1 else []
+
+    # A thin domain leaves its labels room above it.
+    headroom = np.clip(8 * len(sensors), 140, 440)
+    if row:
+        headroom = _rise(row) + max(label.height for label in row)
+    inner = frame.fit(_WIDTH, _HEIGHT) + 1e-6  # a line has no height
+    size = np.ceil(np.maximum(inner, (720, headroom))) + _LOWER + _UPPER
+    spare = size - _LOWER - _UPPER - inner
+    corner = np.add(_LOWER, (spare[0] / 2, 20 if frame.dimension == 1 else 0))
+    area = np.array([corner, corner + inner])
+
     legend = _legend(scene, chosen, installed) + (backdrop.legend(grid) if grid else [])
     plotter = open_sheet(scene.title, legend, size, off_screen)
     view = View(plotter, frame, size, area)
     if grid:
         backdrop.draw(view, grid)
-    elif dimension != 2:
-        outline = pv.PolyData(frame.corners).outline()
-        view.draw(outline, color=style.RULE, line_width=1.5)
-    names = [
-        n if s == 1 else f"{n} (stretched {s:g}×)"
-        for n, s in zip("xyz", frame.stretch, strict=True)
-    ]
-    view.axes(names, drop={1: 48, 2: 14, 3: 0}[dimension])
+    else:
+        view.draw(pv.PolyData(frame.corners).outline(), color=style.RULE, line_width=1.5)
+    view.axes(frame.names, drop={1: 48, 2: 14, 3: 0}[frame.dimension])
     _draw_sites(view, sites, list(scene.forbidden))
-    if dimension == 3 and sensors:
+    if not sensors:
+        return plotter
+    if frame.dimension == 3:
         _draw_stems(view, sites[sensors])
 
-    labels = [stamps.text(_label(scene, i), across - 3, halo=3) for i in sensors]
-    room = np.array([(4, 4) if dimension == 3 else area[0] - 12, size - 4])
-    sizes = np.array([label.size for label in labels])
-    offsets, tips = place_labels(view.pixels(sites[sensors]), sizes, across / 2, room)
+    pixels, sizes = view.pixels(sites[sensors]), np.array([label.size for label in row or labels])
+    if row:
+        shifts = spread(pixels[:, 0], sizes[:, 0], 20, size[0] - 20) - pixels[:, 0]
+        tips: Array = np.column_stack([shifts, np.full(len(row), _rise(row))])
+        offsets = tips + sizes * (0, 0.5)
+    else:
+        room = np.array([area[0] - 12, size - 4])
+        offsets, tips = place_labels(pixels, sizes, across / 2, room)
     for i, tip in zip(sensors, tips, strict=True):
-        if np.linalg.norm(tip) > across or len(sensors) > 25:
-            view.stamp(stamps.leader(*tip), sites[i], tip / 2)
+        view.stamp(stamps.leader(*tip), sites[i], tip / 2)
     for i in sensors:
         view.stamp(installed if i in scene.fixed else chosen, sites[i])
-    for i, label, offset in zip(sensors, labels, offsets, strict=True):
+    for i, label, offset in zip(sensors, row or labels, offsets, strict=True):
         view.stamp(label, sites[i], offset)
     return plotter
+
+
+def _one_row(labels: list[Image]) -> list[Image]:
+    """The labels for one row above a line: level, else upright, else none if they cannot fit."""
+    level = [label.crop((-4, 0, label.width + 4, label.height)) for label in labels]
+    upright = [label.crop((0, 3, label.width, label.height - 3)) for label in labels]
+    upright = [label.rotate(90, expand=True) for label in upright]
+    rows = (row for row in (level, upright) if sum(label.width for label in row) < 1.15 * _WIDTH)
+    return next(rows, [])
+
+
+def _rise(row: list[Image]) -> float:
+    """The height of a row of labels: the fuller it is, the more its leaders fan out."""
+    return 28 + 0.06 * sum(label.width for label in row)
 
 
 def _label(scene: SensorScene, index: int) -> str:

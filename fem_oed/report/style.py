@@ -3,7 +3,7 @@
 INK = "#1f2933"
 MUTED = "#66727f"
 RULE = "#c5ccd3"
-GROUND = "#f1f3f5"
+GROUND = "#e9edf0"
 FLOW = "#5b8db8"
 CHOSEN = "#e8590c"
 INSTALLED = "#1b3f8f"

@@ -56,6 +56,12 @@ class Frame:
         self.corners = np.array(list(product(*self.box.T)))
         self.extent = np.ptp(self.corners * self.stretch @ self.basis[:2].T, axis=0)
 
+    @property
+    def names(self) -> list[str]:
+        """The axes' names, which say so if they are stretched."""
+        axes = zip("xyz", self.stretch, strict=True)
+        return [name if by == 1 else f"{name} (stretched {by:g}×)" for name, by in axes]
+
     def fit(self, width: float, height: float) -> Array:
         """Width and height in pixels, as large as these limits allow."""
         return self.extent / (self.extent / (width, height)).max()
@@ -110,7 +116,7 @@ class View:
         actor = paste(self.renderer, image, np.subtract(offset, np.divide(image.size, 2)))
         actor.GetPositionCoordinate().SetReferenceCoordinate(anchor)
 
-    def axes(self, names: Sequence[str] = "xyz", size: int = 18, drop: float = 0) -> None:
+    def axes(self, names: Sequence[str], size: int = 18, drop: float = 0) -> None:
         """Draw an axis with ticks along each of the box's near edges, `drop` pixels away."""
         low, high = self.frame.box
         solid = self.frame.dimension == 3
@@ -130,18 +136,17 @@ class View:
                 np.vstack([end + shift, ticks + self.step(6 * outward)]),
             )
             self.draw(lines, 1, color=style.MUTED, line_width=1.2)
-            taken = 0.0
+            side, taken = np.sign(outward.round(6)), np.zeros(2)
             for tick, word in zip(ticks, words, strict=True):
                 image = stamps.text(word, size, style.MUTED)
-                depth = float(abs(outward) @ image.size)
-                self.stamp(image, tick, (9 + depth / 2) * outward)
-                taken = max(taken, depth)
+                self.stamp(image, tick, 9 * outward + side * image.size / 2)
+                taken = np.maximum(taken, image.size)
             if names[axis]:
                 image = stamps.text(names[axis], size + 2)
                 if run[0] < 1 and len(names[axis]) > 1:
                     image = image.rotate(90, expand=True)
-                reach = 12 + taken + abs(outward) @ image.size / 2
-                self.stamp(image, (start + end) / 2 + shift, reach * outward)
+                offset = 14 * outward + side * (taken + np.divide(image.size, 2))
+                self.stamp(image, (start + end) / 2 + shift, offset)
 
 
 def paste(renderer: pv.Renderer, image: Image, corner: Array | Sequence[float]) -> vtkActor2D:

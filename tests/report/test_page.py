@@ -1,0 +1,68 @@
+import base64
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import pytest
+from PIL import Image
+
+from fem_oed.report.page import write_report
+
+NO_CHARTS = dict.fromkeys(["gain_curve", "failure_loss", "random_designs", "strong_design"])
+
+
+class Page(HTMLParser):
+    def __init__(self, folder, record, **parts):
+        super().__init__()
+        self.text, self.tags, self.links = "", set(), []
+        write_report(folder / "report.html", record, **parts)
+        self.feed((folder / "report.html").read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_whole_page_is_self_contained_and_names_stay_text(tmp_path, record):
+    picture = tmp_path / "picture.png"
+    Image.new("RGB", (2, 2)).save(picture)
+    by_time = {"times": [0, 1], "prior": [2, 3], "posterior": [1, 0.5]}
+    page = Page(tmp_path, record, sensor_picture=picture, std_picture=picture, std_by_time=by_time)
+    assert not page.tags & {"script", "link", "b", "lake"}
+    assert len(page.links) == 7
+    assert all(link.startswith("data:image/") for link in page.links)
+    names = [sensor["name"] for sensor in record["sensors"]]
+    facts = ["2.5% more", "time limit", "adjoint sweep", "5000000.125", "10 (25% of", "lose 2 (5%"]
+    for words in [*names, *facts, *record["warnings"], "<lake>.msh", "from 3 to 0.5"]:
+        assert words in page.text
+    failures = ElementTree.fromstring(base64.b64decode(page.links[2].split(",")[1]))
+    assert names[2] in failures.itertext()
+
+
+@pytest.mark.parametrize(
+    ("changes", "said", "unsaid"),
+    [
+        ({"proved_optimal": True, "time_limit_reached": False}, "It proved", "time limit"),
+        ({"upper_bound": None, "case": None}, "a better design may exist", "proved"),
+        ({"linearised": True}, "linearisation", "approximate"),
+        ({"exact": False}, "approximate", "is exact"),
+        ({"criterion": "custom", "value": -3.0, "upper_bound": -1.0}, "score -3", "% more"),
+        (
+            {
+                "criterion": "variance",
+                "variance_removed": 0.75,
+                "target_std_prior": 1.0,
+                "target_std_posterior": 0.5,
+            },
+            "from 1 to 0.5",
+            "take Φ above",
+        ),
+    ],
+)
+def test_summary_claims_only_what_holds(tmp_path, record, changes, said, unsaid):
+    page = Page(tmp_path, record | NO_CHARTS | changes)
+    assert said in page.text
+    assert unsaid not in page.text
+    assert not page.links

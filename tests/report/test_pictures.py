@@ -1,0 +1,106 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib import colormaps
+from PIL import Image, ImageColor
+from scipy import ndimage
+from support import run
+
+from fem_oed.report import render as rendering
+from fem_oed.report import style
+from fem_oed.report.render import render
+from fem_oed.report.scenes import FieldScene, SensorScene
+
+SITES = np.array([[0.1, 0.2, 0.3], [0.5, 0.9, 0.8], [0.9, 0.4, 0.1], [0.3, 0.6, 0.5], [0.7] * 3])
+NAMES = ["Süd", "$a$ | b", "東京", "3", "4"]
+DOMAINS = {
+    "line": ([0], [1]),
+    "square": ([0, 0], [1, 1]),
+    "map": ([5e5, 5e6], [5e5 + 10, 5e6 + 10]),
+    "micrometres": ([0, 0], [1e-6, 1e-6]),
+    "thin": ([0, 0], [1000, 1]),
+    "solid": ([0, 0, 0], [1, 1, 1]),
+}
+
+
+def patches(path, colour, least=100):
+    """Centres (right, down) of the patches of a colour, from left to right, below the legend."""
+    pixels = np.asarray(Image.open(path).convert("RGB"), dtype=int)[110:]
+    colour = ImageColor.getrgb(colour) if isinstance(colour, str) else colour
+    found, count = ndimage.label(abs(pixels - colour).max(axis=2) < 4)
+    large = [n for n in range(1, count + 1) if (found == n).sum() >= least]
+    return np.array(sorted(c[::-1] for c in ndimage.center_of_mass(found > 0, found, large)))
+
+
+def test_sensors_are_drawn_where_they_are(tmp_path, box):
+    scenes = {}
+    for name, (low, high) in DOMAINS.items():
+        grid = box(low, high)
+        materials = np.where(np.arange(len(grid.cells)) < len(grid.cells) / 2, 1.0, 2.0)
+        grid = replace(grid, velocity=np.ones_like(grid.points), materials=materials)
+        sites = low + SITES[:, : len(low)] * np.subtract(high, low)
+        scenes[name] = SensorScene(grid, sites, [0, 1, 2, 3], NAMES, [3], [4], "Title")
+    scenes["bare"] = replace(scenes["square"], grid=None)
+    assert render({tmp_path / f"{name}.png": scene for name, scene in scenes.items()}) == []
+
+    for name in scenes:
+        path = tmp_path / f"{name}.png"
+        centres = patches(path, style.CHOSEN)
+        assert (len(centres), len(patches(path, style.INSTALLED))) == (3, 1), name
+        if name != "solid":
+            steps = np.diff(centres, axis=0)
+            assert steps[0, 0] == pytest.approx(steps[1, 0], abs=2), name
+        if name in ("square", "map", "micrometres", "bare"):
+            expected = np.diff(SITES[:3, :2], axis=0) * (1, -1) * steps[0, 0] / 0.4
+            np.testing.assert_allclose(steps, expected, atol=3, err_msg=name)
+            assert name == "bare" or len(patches(path, style.MATERIALS[1], 10_000)) == 1
+
+
+def test_fields_share_a_scale_and_a_failure_costs_one_picture(tmp_path, box):
+    scenes = {}
+    for name in ("line", "map", "solid"):
+        grid = box(*DOMAINS[name])
+        panels = {"Low": np.zeros(len(grid.points)), "High": np.ones(len(grid.points))}
+        scenes[name] = FieldScene(grid, panels, grid.points[3:4, : grid.dimension], "Title", "u")
+    scenes = {"bad": replace(scenes["map"], panels={"Short": np.ones(2)}), **scenes}
+    scenes["own"] = replace(scenes["map"], shared_scale=False)
+    (tmp_path / "bad.png").write_text("earlier")
+    (message,) = render({tmp_path / f"{name}.png": scene for name, scene in scenes.items()})
+    assert "bad.png was not drawn: " in message
+    assert (tmp_path / "bad.png").read_text() == "earlier"
+
+    low, middle, high = colormaps["viridis"]([0.0, 0.5, 1.0], bytes=True)[:, :3]
+    for name in ("map", "solid"):
+        left, right = (patches(tmp_path / f"{name}.png", c, 2000)[:, 0] for c in (low, high))
+        assert left.max() < right.min()
+    assert len(patches(tmp_path / "own.png", middle, 2000)) == 2
+    below, above = patches(tmp_path / "line.png", style.CHOSEN)
+    assert below[1] > above[1] + 200
+
+
+@pytest.mark.parametrize(
+    ("child", "timeout", "cause"),
+    [
+        ("import os; os.kill(os.getpid(), 9)", 60, "was ended"),
+        ("import time; time.sleep(60)", 0.2, "more than 0.2 s"),
+        ("import os; exit(str('PMI_FD' in os.environ))", 60, "False"),
+    ],
+)
+def test_a_failing_child_gives_a_message(tmp_path, monkeypatch, child, timeout, cause):
+    monkeypatch.setattr(rendering, "_CHILD", child)
+    monkeypatch.setenv("PMI_FD", "6")
+    (message,) = render({tmp_path / "a.png": SensorScene(None, SITES, [0], NAMES)}, timeout)
+    assert cause in message
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_layer_needs_no_mpi():
+    script = """import sys
+from fem_oed.report import render, results, scenes
+assert not {"pyvista", "matplotlib"} & set(sys.modules)
+from fem_oed.report import page, pictures, series
+assert not {"mpi4py", "petsc4py", "dolfinx"} & set(sys.modules)
+"""
+    result = run("-c", script)
+    assert result.returncode == 0, result.stderr
