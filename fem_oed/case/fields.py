@@ -28,7 +28,7 @@ class Fields:
     end: float
 
     def scalar(self, key: str, field: Field, *, steady: bool = False) -> Any:
-        """A scalar field. It is a `Transient` only if it changes in time, which `steady` forbids."""
+        """A scalar field: a `Transient` only if it changes in time, which `steady` forbids."""
         if isinstance(field, FieldTable) and field.groups is not None:
             parts = {
                 g: self.scalar(f"{key}.groups.{g}", f, steady=steady)

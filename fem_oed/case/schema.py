@@ -255,7 +255,7 @@ class Design(Section):
         "auto"
     )
     criterion: Literal["eig", "variance"] = "eig"
-    fixed: list[Label] = []
+    fixed: list[Label] = pydantic.Field(default_factory=list)
     forbidden: Labels = pydantic.Field(default_factory=list)
     min_spacing: NonNegative = 0.0
     target: Target | None = None

@@ -27,14 +27,16 @@ class Exact(str):
 
 def split(text: str, separator: str) -> Rows:
     """The cells of each row, with the line on which the row starts."""
+    text = text.removesuffix("\n") + "\n"
     lines: Any = io.StringIO(text)
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+    last = text.count("\n")
     try:
         for cells in reader:
             # A quote that is never closed swallows the rows after it.
-            if cells and cells[-1].endswith("\n") and reader.line_num >= text.count("\n"):
+            if cells and cells[-1].endswith("\n") and reader.line_num >= last:
                 raise csv.Error("a quote is not closed")
             yield line, [tidy(cell) for cell in cells]
             line = reader.line_num + 1

@@ -1,0 +1,84 @@
+import tomllib
+
+import pytest
+from mpi4py import MPI
+from support import DATA
+
+from fem_oed.case.document import read_case, validate
+from fem_oed.runtime.errors import InputError
+
+TEXT = (DATA / "small2d.toml").read_text()
+
+
+def changed(lines):
+    """small2d with dotted keys set; the value "-" removes one."""
+    case = tomllib.loads(TEXT)
+    for table, keys in tomllib.loads(lines).items():
+        case[table] = {k: v for k, v in (case.get(table, {}) | keys).items() if v != "-"}
+    return case
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        ("model.difusivity = 1", "model.difusivity: unknown key. Did you mean 'diffusivity'?"),
+        ("sensor.snap = 1", "sensor: unknown key. Did you mean 'sensors'?"),
+        ("model.diffusivity = '-'", "model.diffusivity: is missing"),
+        ("model.diffusivity = nan", "model.diffusivity: must be a finite number"),
+        ("model.diffusivity = true", "model.diffusivity: must be a number, an expression"),
+        ("model.velocity = [1, inf]", "model.velocity[1]: must be a finite number"),
+        ("model.source.groups.a.tabel = 'w'", "model.source.groups.a.tabel: unknown key"),
+        ("model.source = {file = 'a', column = 'b'}", "model.source.column: has no effect"),
+        ("model.boundary = [{where = 1, dirichlet = 0, flux = 1}]", "model.boundary[0].flux: has"),
+        ("model.boundary = [{where = 1, ambient = 1}]", "model.boundary[0].ambient: has no effect"),
+        ("model.pin_dirichlet = 1", "model.pin_dirichlet: must be true or false"),
+        ("mesh.file = 'a.msh'", "mesh.file: contradicts 'rectangle'"),
+        ("mesh.scale = 2", "mesh.scale: has no effect"),
+        ("mesh.cells = [4]", "mesh.cells: must have one number an axis"),
+        ("mesh.cells = [4, 2.5]", "mesh.cells[1]: must be a whole number"),
+        ("time.steps = true", "time.steps: must be a number"),
+        ("time.steps = 1e12", "time.steps: must be at most 10,000,000"),
+        ("time.times = [1]", "time.times: contradicts 'windows'"),
+        ("background.std = 1", "background.std: contradicts 'gamma'"),
+        ("background.delta = '-'", "background.delta: is missing"),
+        ("model_error.samples = 9", 'model_error.samples: has no effect with kind = "white"'),
+        ("model_error.kind = '-'", 'model_error.std: has no effect with kind = "none"'),
+        ("model_error = {std = '-', relative = 1}", "model_error.relative: is relative to the"),
+        ("model_error = {std = '-', kind = 'sampled'}", "model_error.kind: "),
+        ("sensors.noise_std = 0", "sensors.noise_std: must be above 0"),
+        ("sensors.noise_std = '-'", "sensors: needs one of"),
+        ("sensors.sheet = 'a'", "sensors.sheet: has no effect"),
+        ("sensors.grid = {from = [0, 0], to = [1, 1], count = [1e5, 1e5]}", "sensors.grid.count:"),
+        ("design.target.region = 'x < 1'", "design.target: has no effect"),
+        ("design.method = 'gredy'", "design.method: cannot be 'gredy'. Did you mean 'greedy'?"),
+        ("design.fixed = [-1]", "design.fixed[0]: must be at least 0"),
+    ],
+)
+def test_message_starts_with_the_key(lines, message):
+    with pytest.raises(InputError) as refusal:
+        validate(changed(lines))
+    assert str(refusal.value).startswith(message)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_encodings(encoding, tmp_path):
+    text = TEXT + 'fixed = ["Château"]\n'
+    (tmp_path / "case.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    assert read_case(tmp_path / "case.toml", MPI.COMM_WORLD) == validate(tomllib.loads(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("a = 0,5", "with a point"), ("a = “b”", "straight quotes"), ("a = " + "[" * 5000, "nest")],
+    ids=range(3),
+)
+def test_broken_toml(text, cause, tmp_path):
+    (tmp_path / "case.toml").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_case(tmp_path / "case.toml", MPI.COMM_WORLD)
+
+
+@pytest.mark.parametrize("path", sorted(DATA.glob("*.toml")), ids=lambda path: path.stem)
+def test_a_case_with_its_defaults_is_valid_again(path):
+    case = read_case(path, MPI.COMM_WORLD)
+    assert validate(case.model_dump(mode="json", by_alias=True, exclude_none=True)) == case
