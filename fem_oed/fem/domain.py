@@ -13,6 +13,7 @@ from scipy.sparse import csr_array, hstack
 
 from fem_oed.fem.location import locate_sites
 from fem_oed.fem.probes import basis, point_columns, scalar_spaces
+from fem_oed.fem.spaces import global_dofs
 from fem_oed.fem.whole_mesh import WholeMesh
 from fem_oed.linalg.layout import Layout
 from fem_oed.linalg.matrices import from_petsc
@@ -107,10 +108,7 @@ class FunctionDomain:
     @cached_property
     def _readers(self) -> list[csr_array]:
         """On rank 0, a matrix (points, all rows) for each component."""
-        index_map, block = self.V.dofmap.index_map, self.V.dofmap.index_map_bs
-        local = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
-        rows = (block * index_map.local_to_global(local)[:, None] + np.arange(block)).ravel()
-        whole, readers = self._whole, []
+        rows, whole, readers = global_dofs(self.V), self._whole, []
         for space in scalar_spaces(self.V).values():
             table = basis(space, whole.reference)
             dofs = whole.by_cell(rows[space.dofmap.list])[whole.cell]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from dolfinx import graph
+from dolfinx import cpp, graph
 from dolfinx import mesh as dmesh
 from dolfinx.mesh import GhostMode, Mesh
 from mpi4py import MPI
@@ -36,13 +36,13 @@ def box(bounds: ArrayLike, cells: Sequence[int], comm: MPI.Comm = MPI.COMM_WORLD
     return dmesh.create_box(comm, list(corners), counts, **_partition(comm))
 
 
-def partitioner(comm: MPI.Comm, slabs: bool) -> Callable[..., Any]:
+def partitioner(slabs: bool) -> Callable[..., Any]:
     """Shares out cells with no ghosts: by their graph, or as equal runs in input order."""
     if not slabs:
         return dmesh.create_cell_partitioner(GhostMode.none, 2)
 
-    def in_order(_: MPI.Comm, parts: int, types: list[Any], vertices: list[Any]) -> Any:
-        count = len(vertices[0]) // dmesh.cell_num_entities(types[0], 0)
+    def in_order(comm: MPI.Comm, parts: int, types: list[Any], vertices: list[Any]) -> Any:
+        count = len(vertices[0]) // cpp.mesh.cell_num_vertices(types[0])
         counts = comm.allgather(count)
         numbers = sum(counts[: comm.rank]) + np.arange(count)
         return graph.adjacencylist((numbers * parts // sum(counts)).astype(np.int32))._cpp_object
@@ -51,7 +51,7 @@ def partitioner(comm: MPI.Comm, slabs: bool) -> Callable[..., Any]:
 
 
 def _partition(comm: MPI.Comm) -> dict[str, Any]:
-    split = partitioner(comm, comm.size <= _SLAB_RANKS) if comm.size > 1 else None
+    split = partitioner(comm.size <= _SLAB_RANKS) if comm.size > 1 else None
     return {"ghost_mode": GhostMode.none, "partitioner": split}
 
 
@@ -60,14 +60,16 @@ def _checked(key: str, bounds: ArrayLike, cells: ArrayLike, dim: int) -> tuple[A
         corners = np.asarray(bounds, dtype=float).reshape(2, dim)
     except (TypeError, ValueError):
         raise InputError(
-            f"{key} needs two corners of {dim} coordinate(s) each, not {bounds}."
+            f"{key} needs two corners of {dim} coordinate(s) each, not {bounds!r}."
         ) from None
     if not (np.isfinite(corners).all() and (corners[0] < corners[1]).all()):
         raise InputError(
             f"{key} needs finite corners, the first below the second in every coordinate, "
-            f"not {bounds}."
+            f"not {bounds!r}."
         )
     counts = np.atleast_1d(cells)
     if counts.shape != (dim,) or counts.dtype.kind not in "iu" or (counts < 1).any():
-        raise InputError(f"cells needs {dim} positive whole number(s) for this {key}, not {cells}.")
+        raise InputError(
+            f"cells needs {dim} positive whole number(s) for this {key}, not {cells!r}."
+        )
     return corners, counts.tolist()

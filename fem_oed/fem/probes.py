@@ -10,6 +10,7 @@ from scipy.sparse import coo_array, csr_array
 from fem_oed.fem.balls import ball_rule
 from fem_oed.fem.cell_maps import CellMaps
 from fem_oed.fem.location import Location, cells_near
+from fem_oed.fem.spaces import global_dofs
 from fem_oed.runtime.arrays import Array, Indices
 from fem_oed.runtime.errors import InputError
 
@@ -77,12 +78,12 @@ def ball_columns(
     return _owned(V, [(i, j, sums / volumes[j]) for i, j, sums in entries], len(centres))
 
 
-def _owned(V: FunctionSpace, entries: list[Entries], count: int) -> csr_array:
+def _owned(V: FunctionSpace, entries: Sequence[Entries], count: int) -> csr_array:
     """Sum the entries of all ranks, each on the rank that owns its dof."""
     comm, index_map, block = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
     nothing = np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty(0)
     dofs, columns, values = map(np.concatenate, zip(nothing, *entries, strict=True))
-    rows = index_map.local_to_global((dofs // block).astype(np.int32)) * block + dofs % block
+    rows = global_dofs(V)[dofs]
     first, end = (block * i for i in index_map.local_range)
     owners = np.searchsorted(comm.allgather(end), rows, "right")
     parcels = [

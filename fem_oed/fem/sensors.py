@@ -120,7 +120,7 @@ def _components(V: fem.FunctionSpace, component: Any, count: int) -> list[Compon
 
 def _column(V: fem.FunctionSpace, form: ufl.Form, key: str) -> csc_array:
     """A functional's values on this rank's basis functions, shape (owned dofs, 1)."""
-    arguments = form.arguments() if isinstance(form, ufl.Form) else ()
+    arguments = list(form.arguments()) if isinstance(form, ufl.Form) else []
     if len(arguments) != 1 or arguments[0].ufl_function_space() != V:
         raise InputError(
             f"{key} must be a form that is linear in one TestFunction or TrialFunction of the "
