@@ -1,0 +1,127 @@
+"""The advection-diffusion-reaction model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from fem_oed.fem.assembly import cell_sizes, integral
+from fem_oed.fem.boundary import Dirichlet, Flux, claimed_facets, dirichlet_condition
+from fem_oed.fem.domain import FunctionDomain
+from fem_oed.fem.fields import coefficient, current, is_zero, made_of
+from fem_oed.fem.linear_model import LinearModel
+from fem_oed.fem.resolution import survey
+from fem_oed.fem.spaces import layout_of
+from fem_oed.operators.time import TimeGrid
+from fem_oed.runtime.checks import one_of, positive
+
+
+def _streamline_time(V: fem.FunctionSpace, c: Any, kappa: Any, v: Any) -> Any:
+    """SUPG's τ, the choice that is exact at the nodes of steady flow in 1D."""
+    h = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    h.x.array[h.function_space.dofmap.list[:, 0]] = cell_sizes(V) / V.ufl_element().degree
+    speed = ufl.sqrt(ufl.dot(v, v)) + 1e-100
+    peclet = c * speed * h / (2 * kappa + 1e-100)
+    upwinding = ufl.conditional(peclet < 1e-3, peclet / 3, 1 / ufl.tanh(peclet) - 1 / peclet)
+    return upwinding * h / (2 * speed)
+
+
+class AdvectionDiffusion(LinearModel):
+    """The model c(∂u/∂t + v·∇u) − ∇·(κ∇u) + r u = f.
+
+    A coefficient is a number, a UFL expression, a DOLFINx Function or Constant, a `Transient`, or
+    a Python function of coordinates (3, n), which is interpolated in cubic elements.
+
+    Args:
+        V: A scalar Lagrange space.
+        time: Steps and windows.
+        diffusivity: κ.
+        velocity: v; it may be a sequence of scalar fields.
+        capacity: c.
+        reaction: r.
+        source: f.
+        boundary: Conditions, of which later ones win. Elsewhere the diffusive flux is zero.
+        stabilization: "none" or "supg".
+        pin_dirichlet: Whether covariances leave out the Dirichlet nodes.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        time: TimeGrid,
+        *,
+        diffusivity: Any,
+        velocity: Any = None,
+        capacity: Any = 1.0,
+        reaction: Any = 0.0,
+        source: Any = 0.0,
+        boundary: Sequence[Dirichlet | Flux] = (),
+        stabilization: str = "none",
+        pin_dirichlet: bool = False,
+    ) -> None:
+        layout, mesh = layout_of(V), V.mesh
+        supg = one_of("stabilization", stabilization, ("none", "supg")) == "supg"
+        fields = {
+            "capacity": coefficient(mesh, capacity, "capacity"),
+            "diffusivity": coefficient(mesh, diffusivity, "diffusivity"),
+        }
+        if not is_zero(velocity):
+            fields["velocity"] = coefficient(mesh, velocity, "velocity", (mesh.geometry.dim,))
+        if not is_zero(reaction):
+            fields["reaction"] = coefficient(mesh, reaction, "reaction")
+        resolution = survey(V, time, fields)
+        c, kappa, v, r = (
+            current(fields.get(key)) for key in ("capacity", "diffusivity", "velocity", "reaction")
+        )
+
+        u, w, dx = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.Measure("dx", mesh)
+        test, test_parts = w, []
+        operator = integral(kappa * ufl.dot(ufl.grad(u), ufl.grad(w)), dx, "diffusivity")
+        if supg and v is not None:
+            upwind = _streamline_time(V, c, kappa, v) * ufl.dot(v, ufl.grad(w))
+            test, test_parts = w + upwind, [fields[key] for key in fields if key != "reaction"]
+            operator -= integral(ufl.div(kappa * ufl.grad(u)) * upwind, dx, "diffusivity")
+        if v is not None:
+            operator += integral(c * ufl.dot(v, ufl.grad(u)) * test, dx, "velocity")
+        if r is not None:
+            operator += integral(r * u * test, dx, "reaction")
+        operator_parts, loads, load_parts, bcs = list(fields.values()), [], [], []
+        if not is_zero(source):
+            f = coefficient(mesh, source, "source")
+            loads.append(integral(current(f) * test, dx, "source"))
+            load_parts += [f, *test_parts]
+
+        tags = claimed_facets(mesh, boundary) if boundary else None
+        for number, entry in enumerate(boundary):
+            assert tags is not None
+            name = f"boundary[{number}]"
+            if isinstance(entry, Dirichlet):
+                bcs.append(dirichlet_condition(V, tags.find(number), entry.value, name))
+                continue
+            if isinstance(entry.robin, int | float):
+                positive(f"{name} robin", entry.robin, or_zero=True)
+            ds = ufl.Measure("ds", mesh, number, subdomain_data=tags)
+            parts = [coefficient(mesh, x, name) for x in (entry.flux, entry.robin, entry.ambient)]
+            flux, robin, ambient = map(current, parts)
+            operator += integral(robin * u * w, ds, name)
+            loads.append(integral((flux + robin * ambient) * w, ds, name))
+            operator_parts.append(parts[1])
+            load_parts += parts
+
+        super().__init__(
+            V,
+            time,
+            mass=made_of(integral(c * u * test, dx, "capacity"), fields["capacity"], *test_parts),
+            operator=made_of(operator, *operator_parts),
+            load=made_of(sum(loads[1:], loads[0]), *load_parts) if loads else None,
+            bcs=bcs,
+            pin_dirichlet=pin_dirichlet,
+        )
+        self.domain = FunctionDomain(V, layout, v, kappa)
+        self.concerns = resolution.concerns(stabilised=supg)
+        self._resolution = resolution
+
+    def facts(self) -> dict[str, float]:
+        """The largest cell Péclet number and the time step's numerical diffusion."""
+        return dict(vars(self._resolution))

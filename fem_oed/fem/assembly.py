@@ -1,0 +1,90 @@
+"""Forms to PETSc matrices and vectors, with a fitting quadrature."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+from ufl import classes
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.corealg.traversal import unique_pre_traversal
+
+from fem_oed.fem.spaces import layout_of
+from fem_oed.runtime.arrays import Array, Mask
+from fem_oed.runtime.errors import InputError
+
+_LEAST_DEGREE = 6  # for integrands that are not polynomials
+_MOST_DEGREE = 12  # UFL's guess for those grows with every nested function
+_HIGHEST_RULE = 30
+_ROUGH = (
+    classes.MathFunction,
+    classes.Atan2,
+    classes.Conditional,
+    classes.Abs,
+    classes.MinValue,
+    classes.MaxValue,
+)
+
+
+def _is_polynomial(expression: Any) -> bool:
+    for node in unique_pre_traversal(expression):
+        if isinstance(node, classes.Power):
+            exponent = node.ufl_operands[1]
+            rough = not (isinstance(exponent, classes.IntValue) and int(exponent) >= 0)
+        elif isinstance(node, classes.Division):
+            rough = not ufl.checks.is_cellwise_constant(node.ufl_operands[1])
+        else:
+            rough = isinstance(node, _ROUGH)
+        if rough and not ufl.checks.is_cellwise_constant(node):
+            return False
+    return True
+
+
+def integral(integrand: Any, measure: ufl.Measure, name: str) -> ufl.Form:
+    """The integral: exact for a polynomial, and of degree 6 or more otherwise."""
+    expanded = expand_derivatives(integrand)
+    degree = int(np.max(estimate_total_polynomial_degree(expanded)))
+    if not _is_polynomial(expanded):
+        return integrand * measure(degree=min(max(degree, _LEAST_DEGREE), _MOST_DEGREE))
+    if degree > _HIGHEST_RULE:
+        raise InputError(
+            f"{name} makes a polynomial of degree {degree}, and rules go up to {_HIGHEST_RULE}. "
+            "Write a high power of x as a power of abs(x)."
+        )
+    return integrand * measure
+
+
+def matrix(form: fem.Form, name: str) -> PETSc.Mat:
+    """Assemble a bilinear form, with no boundary condition."""
+    assembled = petsc.assemble_matrix(form)
+    assembled.assemble()
+    if not np.isfinite(assembled.norm()):
+        raise InputError(f"{name} has a coefficient that is NaN or infinite somewhere.")
+    assembled.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+    return assembled
+
+
+def vector(form: fem.Form, V: fem.FunctionSpace) -> Array:
+    """Assemble a linear form; return the owned rows."""
+    assembled = fem.assemble_vector(form)
+    assembled.scatter_reverse(la.InsertMode.add)
+    return assembled.array[: layout_of(V).local].copy()
+
+
+def global_rows(mat: PETSc.Mat, mask: Mask) -> Any:
+    """PETSc's numbers for the local rows in a mask."""
+    return (mat.getOwnershipRange()[0] + np.flatnonzero(mask)).astype(PETSc.IntType)
+
+
+def typical_entry(mat: PETSc.Mat) -> float:
+    """The mean size of the diagonal, which suits a constrained row in any units."""
+    return mat.getDiagonal().norm(PETSc.NormType.N1) / mat.getSize()[0] or 1.0
+
+
+def cell_sizes(V: fem.FunctionSpace) -> Array:
+    """The diameter of each local cell, ghosts included."""
+    cells = V.mesh.topology.index_map(V.mesh.topology.dim)
+    numbers = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
+    return V.mesh.h(V.mesh.topology.dim, numbers)

@@ -1,0 +1,85 @@
+"""Boundary conditions of the advection-diffusion model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx import mesh as meshes
+
+from fem_oed.fem.fields import Transient, nodal_values
+from fem_oed.runtime.arrays import Indices
+from fem_oed.runtime.errors import InputError
+from fem_oed.runtime.ranks import together
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet:
+    """u = value.
+
+    Attributes:
+        where: "all"; a function from coordinates, shape (3, n), to booleans, which all of a
+            boundary facet's vertices must meet; or this rank's facets.
+        value: A field.
+    """
+
+    where: Any
+    value: Any = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Flux:
+    """κ ∂u/∂n = flux + robin·(ambient − u), with n outward. `where` is as for `Dirichlet`."""
+
+    where: Any
+    flux: Any = 0.0
+    robin: Any = 0.0
+    ambient: Any = 0.0
+
+
+def _facets(mesh: meshes.Mesh, entry: Dirichlet | Flux, name: str) -> Indices:
+    if not isinstance(entry, Dirichlet | Flux):
+        raise InputError(f"{name} must be a Dirichlet or a Flux.")
+    topology, where = mesh.topology, entry.where
+    outer = meshes.exterior_facet_indices(topology)
+    with together(mesh.comm):
+        if isinstance(where, str):
+            if where != "all":
+                raise InputError(f"{name} has where = {where!r}; give 'all', a function or facets.")
+            facets = outer
+        elif callable(where):
+            facets = meshes.locate_entities_boundary(mesh, topology.dim - 1, where)
+        else:
+            facets = np.asarray(where, dtype=np.int32)
+            owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
+            if isinstance(entry, Flux) and len(np.setdiff1d(owned, outer)):
+                raise InputError(f"{name} sets a flux on facets inside the domain.")
+    if not mesh.comm.allreduce(len(facets)):
+        raise InputError(f"{name} matches no boundary facet; all of a facet's vertices must match.")
+    return facets
+
+
+def claimed_facets(mesh: meshes.Mesh, boundary: Sequence[Dirichlet | Flux]) -> meshes.MeshTags:
+    """Tag each facet with the number of the last entry that names it."""
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim - 1, dim)
+    numbering = mesh.topology.index_map(dim - 1)
+    claims = np.full(numbering.size_local + numbering.num_ghosts, -1, dtype=np.int32)
+    for number, entry in enumerate(boundary):
+        claims[_facets(mesh, entry, f"boundary[{number}]")] = number
+    facets = np.flatnonzero(claims >= 0).astype(np.int32)
+    return meshes.meshtags(mesh, dim - 1, facets, claims[facets])
+
+
+def dirichlet_condition(V: fem.FunctionSpace, facets: Indices, value: Any, name: str) -> Any:
+    """The DOLFINx condition, as a Transient if its value is one."""
+    values, function = nodal_values(V, value, name), fem.Function(V)
+
+    def update(time: float) -> None:
+        function.x.array[:] = values(time)
+
+    update(0.0)
+    dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, facets)
+    condition = fem.dirichletbc(function, dofs)
+    return Transient(condition, update) if isinstance(value, Transient) else condition

@@ -1,0 +1,181 @@
+"""Coefficients and states, from numbers, functions and UFL expressions.
+
+A field is a number, a UFL expression, a DOLFINx Function or Constant, a Python function of
+coordinates x of shape (3, n), a `Transient`, or for a vector a sequence of these.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+
+from fem_oed.fem.spaces import cell_dofs, layout_of, owned_cells
+from fem_oed.runtime.arrays import Array, Indices
+from fem_oed.runtime.errors import InputError
+from fem_oed.runtime.ranks import together
+
+_CALLABLE_DEGREE = 3  # of the Lagrange space in which a Python function becomes a coefficient
+
+
+@dataclass(frozen=True, eq=False)
+class Transient:
+    """A field, form or boundary condition that changes in time.
+
+    Attributes:
+        expression: The UFL expression, form or DirichletBC.
+        update: Called with a time, it sets the Constants and Functions inside `expression`.
+    """
+
+    expression: Any
+    update: Callable[[float], None]
+
+    @staticmethod
+    def of(mesh: Mesh, build: Callable[[Any], Any]) -> "Transient":
+        """From a function that builds the expression out of a UFL time, t."""
+        clock = fem.Constant(mesh, 0.0)
+        return Transient(build(clock), lambda time: setattr(clock, "value", time))
+
+
+def current(item: Any) -> Any:
+    """The expression of a Transient, and anything else as it is."""
+    return item.expression if isinstance(item, Transient) else item
+
+
+def set_time(items: Iterable[Any], time: float) -> None:
+    """Update those of the items that change in time."""
+    for item in items:
+        if isinstance(item, Transient):
+            item.update(time)
+
+
+def made_of(expression: Any, *parts: Any) -> Any:
+    """The expression, as a Transient if any of its parts is one."""
+    if any(isinstance(part, Transient) for part in parts):
+        return Transient(expression, lambda time: set_time(parts, time))
+    return expression
+
+
+def is_zero(field: Any) -> bool:
+    """Whether a field is absent or the number 0."""
+    return field is None or (isinstance(field, Real) and field == 0)
+
+
+def _interpolated(V: fem.FunctionSpace, function: Callable[[Array], Any]) -> fem.Function:
+    result = fem.Function(V)
+    shape = V.ufl_element().reference_value_shape
+
+    def values(x: Array) -> Array:
+        given = function(x)
+        if not shape:
+            return np.broadcast_to(np.squeeze(given), x.shape[1]).astype(float)
+        return np.array([np.broadcast_to(part, x.shape[1]) for part in given], dtype=float)
+
+    with together(V.mesh.comm):
+        result.interpolate(values)
+    result.x.scatter_forward()
+    return result
+
+
+def coefficient(mesh: Mesh, field: Any, name: str, shape: tuple[int, ...] = ()) -> Any:
+    """A field as a UFL expression of this shape, or as a Transient of one."""
+    given = current(field)
+    if isinstance(given, ufl.core.expr.Expr):
+        result = field
+    elif isinstance(given, Real):
+        if not np.isfinite(float(given)):
+            raise InputError(f"{name} is {given}; it must be finite.")
+        # As a Constant, every number shares one compiled form.
+        result = fem.Constant(mesh, float(given))
+    elif isinstance(given, list | tuple | np.ndarray) and np.ndim(shape):
+        parts = [coefficient(mesh, part, name) for part in given]
+        result = made_of(ufl.as_vector([current(part) for part in parts]), field, *parts)
+    elif callable(given):
+        result = _interpolated(fem.functionspace(mesh, ("P", _CALLABLE_DEGREE, shape)), given)
+    else:
+        raise InputError(f"{name} is {given!r}, which is not a field.")
+    found = current(result).ufl_shape
+    if (found, shape) == ((), (1,)):
+        return made_of(ufl.as_vector([current(result)]), result)
+    if found != shape:
+        wanted = f"have {shape[0]} components" if shape else "be a scalar"
+        raise InputError(f"{name} has shape {found}; it must {wanted}.")
+    return result
+
+
+def by_cells(mesh: Mesh, pieces: Sequence[tuple[Indices, Any]]) -> Any:
+    """A scalar field made of one field for each set of local cells. Later pieces win."""
+    V = fem.functionspace(mesh, ("DG", 0))
+    piece = fem.Function(V)
+    piece.x.array[:] = -1
+    for number, (cells, _) in enumerate(pieces):
+        piece.x.array[V.dofmap.list[cells, 0]] = number
+    piece.x.scatter_forward()
+    if missing := mesh.comm.allreduce(int(np.sum(piece.x.array[: owned_cells(V)] < 0))):
+        raise InputError(f"groups leaves {missing} cells without a value; list every group.")
+    fields = [field for _, field in pieces]
+    if all(isinstance(field, Real) for field in fields):
+        piece.x.array[:] = np.array(fields)[piece.x.array.astype(int)]
+        return piece
+    parts = [coefficient(mesh, field, "groups") for field in fields]
+    expression = current(parts[0])
+    for number, part in enumerate(parts[1:], 1):
+        expression = ufl.conditional(ufl.eq(piece, number), current(part), expression)
+    return made_of(expression, *parts)
+
+
+def nodal_values(V: fem.FunctionSpace, field: Any, name: str) -> Callable[[float], Array]:
+    """From a time to the field at V's local dofs. Where it jumps, a node gets its cells' mean."""
+    result = fem.Function(V)
+    if isinstance(field, Real):
+        return lambda time: np.full_like(result.x.array, float(field))
+    if isinstance(field, fem.Function) and field.function_space == V:
+        return lambda time: field.x.array.copy()
+    if V.ufl_element().is_mixed:
+        return _mixed_values(V, field, name)
+    if callable(field) and not isinstance(field, ufl.core.expr.Expr):
+        return lambda time: _interpolated(V, field).x.array.copy()
+    field = coefficient(V.mesh, field, name, V.ufl_element().reference_value_shape)
+    compiled = fem.Expression(current(field), V.element.interpolation_points, comm=V.mesh.comm)
+    dofs, cells = cell_dofs(V).ravel(), np.arange(owned_cells(V), dtype=np.int32)
+
+    def summed(values: Array | None) -> Array:
+        result.x.array[:] = np.bincount(dofs, values, len(result.x.array))
+        result.x.scatter_reverse(la.InsertMode.add)
+        result.x.scatter_forward()
+        return result.x.array.copy()
+
+    shares = summed(None)
+
+    def at(time: float) -> Array:
+        set_time([field], time)
+        return summed(compiled.eval(V.mesh, cells).ravel()) / shares
+
+    return at
+
+
+def _mixed_values(V: fem.FunctionSpace, fields: Any, name: str) -> Callable[[float], Array]:
+    if not isinstance(fields, list | tuple) or len(fields) != V.num_sub_spaces:
+        raise InputError(f"{name} must be a Function on the mixed space, or a field for each part.")
+    spaces, places = zip(*(V.sub(i).collapse() for i in range(len(fields))), strict=True)
+    parts = [nodal_values(W, field, name) for W, field in zip(spaces, fields, strict=True)]
+
+    def at(time: float) -> Array:
+        values = fem.Function(V).x.array.copy()
+        for place, part in zip(places, parts, strict=True):
+            values[np.ravel(place)] = part(time)
+        return values
+
+    return at
+
+
+def state_function(V: fem.FunctionSpace, state: Array) -> fem.Function:
+    """The Function with these owned values."""
+    function = fem.Function(V)
+    function.x.array[: layout_of(V).local] = state
+    function.x.scatter_forward()
+    return function
