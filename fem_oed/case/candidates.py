@@ -84,7 +84,7 @@ def build_sensors(
         time = truth.model.time
         with at("truth"):
             readings = sensors.read(truth.model.trajectory(truth.initial))
-        readings = readings[:, np.isin(time.times, time.reading_times)]
+        readings = readings[:, time.observed]
         level = table.noise_relative * float(np.sqrt(np.mean(readings**2)))
         if not 0 < level < np.inf:
             raise InputError(

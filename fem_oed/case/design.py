@@ -47,7 +47,7 @@ def build_plan(table: schema.Design, geometry: Geometry, time: TimeGrid, sensors
     else:
         with at("design.forbidden"):
             forbidden = directory.indices(table.forbidden)
-    status = np.array([""] * sensors.count if sensors.status is None else sensors.status)
+    status = np.array(sensors.status)
     both = np.intersect1d(
         [*fixed, *np.flatnonzero(status == "fixed")],
         [*forbidden, *np.flatnonzero(status == "forbidden")],

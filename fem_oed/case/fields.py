@@ -68,7 +68,7 @@ class Fields:
 
     def _by_groups(self, key: str, parts: dict[str, Any]) -> Any:
         with at(f"{key}.groups"):
-            pieces = [(self.geometry.cells(group), part) for group, part in parts.items()]
+            pieces = [(self.geometry.groups.cells(group), part) for group, part in parts.items()]
             return by_cells(self.geometry.V.mesh, pieces)
 
     def _formula(self, text: str, steady: bool) -> Any:

@@ -62,24 +62,20 @@ class Geometry:
         """A condition as a function of points (dimension or 3, n). Collective."""
         return partial(parse(text, self.axes, condition=True).at, slack=self._rounding)
 
-    def cells(self, label: str | int) -> Indices:
-        """The local cells of a group."""
-        return self.groups.cells(_group(label, self.groups.has_cells))
-
     def where(self, label: str | int) -> Any:
         """Part of the boundary: "all", local facets, or a condition. Collective."""
         if label == "all":
             return label
         if _is_condition(label) and not self.groups.has_facets(label):
             return self.condition(str(label))
-        return self.groups.facets(_group(label, self.groups.has_facets))
+        return self.groups.facets(label)
 
     def region(self, label: str | int) -> Indices | None:
         """The local cells of a group or that meet a condition; None for "all". Collective."""
         if label == "all":
             return None
         if not _is_condition(label) or self.groups.has_cells(label):
-            return self.cells(label)
+            return self.groups.cells(label)
         mesh = self.V.mesh
         cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
         cells = cells[
@@ -92,11 +88,6 @@ class Geometry:
 
 def _is_condition(label: str | int) -> bool:
     return bool(re.search("[<>=]", str(label)))
-
-
-def _group(label: str | int, exists: Callable[[Any], bool]) -> str | int:
-    """TOML's keys are text, so digits that name no group are a tag."""
-    return int(label) if re.fullmatch("[0-9]{1,9}", str(label)) and not exists(label) else label
 
 
 def build_geometry(table: schema.Mesh, folder: Folder) -> Geometry:

@@ -56,10 +56,10 @@ def load_case(path: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Problem:
     with at(path), recorded() as warnings:
         case, folder = read_case(path, comm), Folder(path, comm)
         time, error = build_time(case.time), case.model_error
-        clock, windows = Clock(time.start), len(time.times) - 1
+        clock = Clock(time.start)
         per = _per(error, clock)
-        if isinstance(error.std, list) and len(error.std) != windows:
-            cause = f"has {len(error.std)} values for {windows} windows"
+        if isinstance(error.std, list) and len(error.std) != time.windows:
+            cause = f"has {len(error.std)} values for {time.windows} windows"
             raise InputError(f"model_error.std: {cause}. Give one number, or one a window.")
 
         geometry = build_geometry(case.mesh, folder)

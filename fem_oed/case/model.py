@@ -22,8 +22,8 @@ def build_time(table: schema.Time) -> TimeGrid:
             return Clock(start).time(value)
 
     end, read_until = time("end", table.end), time("read_until", table.read_until)
-    times = table.times and [time(f"times[{i}]", t) for i, t in enumerate(table.times)]
-    with at("time"):
+    times = [time(f"times[{i}]", t) for i, t in enumerate(table.times or ())] or None
+    with at("time", "."):
         return TimeGrid(
             end,
             table.steps,

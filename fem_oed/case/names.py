@@ -25,8 +25,7 @@ class Directory:
     """Finds the index of a candidate."""
 
     def __init__(self, sensors: "Sensors") -> None:
-        self.count = sensors.count
-        self.names = [str(i) for i in range(self.count)] if sensors.names is None else sensors.names
+        self.count, self.names = sensors.count, sensors.names
         self._exact = {tidy(name): i for i, name in enumerate(self.names)}
         folds = Counter(name.casefold() for name in self._exact)
         self._folded = {k.casefold(): i for k, i in self._exact.items() if folds[k.casefold()] == 1}
@@ -36,7 +35,10 @@ class Directory:
         text = tidy(text)
         if re.fullmatch(r"#[0-9]{1,18}", text):
             return int(text[1:]) if int(text[1:]) < self.count else None
-        return self._exact.get(text, self._folded.get(text.casefold()))
+        if text not in self._exact:
+            # A spreadsheet may have saved the name 11 as 11.0.
+            return self._folded.get(re.sub(r"^(\d+)\.0$", r"\1", text).casefold())
+        return self._exact[text]
 
     def index(self, label: str | int) -> int:
         """As `find`, but an integer is an index, and an unknown sensor is an error."""
@@ -103,9 +105,7 @@ def parse_sensors(text: str, problem: "Problem") -> list[int]:
         return list(range(directory.count))
     if text.lower().endswith(".json") and directory.find(text) is None:
         with at(text):
-            indices = _from_design(
-                Path(text), problem.sensors, directory, problem.model.layout.comm
-            )
+            indices = _from_design(Path(text), problem.sensors, directory, problem.comm)
     else:
         with at("--sensors"):
             indices = directory.indices(_labels(text, directory))

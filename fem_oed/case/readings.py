@@ -87,15 +87,21 @@ def _position(t: float, time: "TimeGrid") -> int:
 
 def read_readings(path: str | Path, problem: "Problem") -> Array:
     """Readings, shape (reading times, sites), with NaN where there is none. Collective."""
-    path, time, directory = Path(path), problem.model.time, Directory(problem.sensors)
+    path, time, directory = Path(path), problem.time, Directory(problem.sensors)
 
     def is_header(cells: list[str]) -> bool:
         return has_column(cells, *TIME) and (
             _is_long(cells) or any(_sensor(cell, directory) is not None for cell in cells)
         )
 
+    def has_time(cells: list[str]) -> bool:
+        """Failing a header, this finds the row whose unknown sensors the message should name."""
+        return (
+            len(cells) > 1 and has_column(cells, *TIME) and not has_column(cells, "sensor", "value")
+        )
+
     with at(path):
-        table = read_table(path, problem.model.layout.comm, is_header, _HEADER)
+        table = read_table(path, problem.comm, [is_header, has_time], _HEADER)
         names = table.column("sensor") if _is_long(table.header) else None
         if names is not None:
             table.holds_names(names)

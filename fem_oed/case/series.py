@@ -59,7 +59,7 @@ def read_series(
         return len(cells) > 1 and has_column(cells, *TIME) and has_column(cells, heading)
 
     with at(path):
-        table = read_table(path, comm, is_header, f"the columns 'time' and {heading!r}", sheet)
+        table = read_table(path, comm, [is_header], f"the columns 'time' and {heading!r}", sheet)
         column, (times, used) = table.column(heading), read_times(table, clock)
         if column is None or column in used:
             raise InputError(f"has no time column beside {heading!r}. Add one headed 'time'.")

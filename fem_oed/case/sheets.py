@@ -5,8 +5,9 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -83,8 +84,10 @@ def _workbook(data: bytes) -> dict[str, list[list[str]]]:
         raise InputError(f"cannot be read as xlsx ({error}). Save it as xlsx or CSV.") from None
 
 
-def read_sheets(path: Path, comm: MPI.Comm, sheet: str | None) -> tuple[dict[str, Rows], bool]:
-    """A workbook's rows by sheet, or a text file's by separator; and whether it is a workbook."""
+def read_sheets(
+    path: Path, comm: MPI.Comm, sheet: str | None
+) -> tuple[dict[str, Callable[[], Rows]], bool]:
+    """What starts the rows of each sheet, or for each separator; and whether it is a workbook."""
     data = read_bytes(path, comm, limits.TABLE_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old or encrypted Excel file. Save it as plain xlsx or CSV.")
@@ -92,8 +95,10 @@ def read_sheets(path: Path, comm: MPI.Comm, sheet: str | None) -> tuple[dict[str
         sheets = _workbook(data)
         if sheet is not None and sheet not in sheets:
             raise InputError(f"has no sheet {sheet!r}. {suggestion(sheet, sheets)}")
-        return {k: enumerate(rows, 1) for k, rows in sheets.items() if sheet in (None, k)}, True
+        return {
+            k: partial(enumerate, rows, 1) for k, rows in sheets.items() if sheet in (None, k)
+        }, True
     if sheet is not None:
         raise InputError("is a text file, which has no sheets. Remove the key 'sheet'.")
     text = decode(data, path)
-    return {separator: split(text, separator) for separator in SEPARATORS}, False
+    return {separator: partial(split, text, separator) for separator in SEPARATORS}, False

@@ -17,6 +17,7 @@ from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
 
 _OPTIONAL = ("name", "noise_std", "cost", "status")
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 _STATUS = {"": "", "fixed": "fixed", "forbidden": "forbidden"}
 # The column `fixed` of the sensors.csv that `place` writes.
 _FLAGS = dict.fromkeys(("", "false", "no", "0"), "") | dict.fromkeys(("true", "yes", "1"), "fixed")
@@ -63,6 +64,8 @@ def _names(table: Table, column: int) -> list[str]:
                 raise InputError(f"{quoted(name)} is repeated from row {first[name]}. Rename one.")
             if re.fullmatch(r"#\d+", name) and name != f"#{i}":
                 raise InputError(f"{quoted(name)} would be taken for an index. Remove the #.")
+    if names and names[-1].casefold().rstrip(":") in _SUMMARIES:
+        table.fault(row, f"{quoted(names[-1])} looks like a summary. Remove or rename it.")
     return names
 
 
@@ -114,7 +117,7 @@ def read_sites(
 
     with at(path):
         wanted = f"the columns {', '.join(map(repr, needed))} (sensors.columns sets others)"
-        table = read_table(path, comm, is_header, wanted, sheet)
+        table = read_table(path, comm, [is_header], wanted, sheet)
         if len(table.rows) > limits.CANDIDATES:
             raise InputError(f"has more sites than the limit of {limits.CANDIDATES:,}. Thin it.")
         found = {key: table.column(heading) for key, heading in headings.items()}

@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice, repeat
 from pathlib import Path
 
 from mpi4py import MPI
@@ -19,6 +19,7 @@ from fem_oed.runtime.errors import InputError
 _TITLE_ROWS = 200
 _SHOWN = 100
 _UNIT = re.compile(r"(?<=\S) ?[(\[]([^()\[\]]*)[)\]]$")
+_BARE_UNIT = re.compile(r"[(\[].*[)\]]|[ckm]?m|s|min|h|d|K|%|(°|deg ?)[CF]|(?![nN]/)[^\W\d]+/\S+")
 
 
 def without_unit(heading: str) -> str:
@@ -31,9 +32,9 @@ def _folded(heading: str) -> str:
 
 
 def _matches(header: Sequence[str], names: Sequence[str]) -> list[int]:
-    """The columns with the first of `names` that any has. A name with capitals prefers its case."""
+    """The columns headed by the first of `names` that occurs. An exact t or T beats the other."""
     for name in map(tidy, names):
-        if name != name.lower() and name in header:
+        if (name != name.lower() or name == "t") and name in header:
             return [i for i, heading in enumerate(header) if heading == name]
         forms = [(_folded(heading), _folded(without_unit(heading))) for heading in header]
         if found := [i for i, pair in enumerate(forms) if _folded(name) in pair]:
@@ -49,6 +50,12 @@ def has_column(header: Sequence[str], *names: str) -> bool:
 def as_name(cell: str) -> str:
     """A name without the apostrophe that stops a spreadsheet from running it as a formula."""
     return re.sub(r"^'(?=[=+\-@])", "", cell)
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Whether the filled cells of a row are units, as loggers write them under the header."""
+    units = [cell for cell in cells if cell != "-"]
+    return bool(units) and all(map(_BARE_UNIT.fullmatch, units))
 
 
 class Table:
@@ -70,7 +77,12 @@ class Table:
             comment = len(filled) == 1 and re.match(r"#(?!\d)", cells[0])
             if not filled or comment or cells == header:
                 continue
-            if self._shifted(cells):
+            if not (self.rows or self._faults) and self.header is header and _are_units(filled):
+                units = (cell.strip("()[]-") for cell in chain(cells, repeat("")))
+                self.header = [
+                    f"{h} ({u})" if u else h for h, u in zip(header, units, strict=False)
+                ]
+            elif self._shifted(cells):
                 self.fault(
                     row,
                     "its cells do not line up with the headings. Give every column a heading, and "
@@ -150,36 +162,39 @@ class Table:
             raise InputError("has a header but no rows. Add some.")
 
 
+def _seek(rows: Rows, is_header: Callable[[list[str]], bool]) -> tuple[int, list[str]] | None:
+    """Advance `rows` past the header. With the wrong separator, quotes need not pair up."""
+    with suppress(InputError):
+        return next((row for row in islice(rows, _TITLE_ROWS) if is_header(row[1])), None)
+    return None
+
+
 def read_table(
     path: Path,
     comm: MPI.Comm,
-    is_header: Callable[[list[str]], bool],
+    tests: Sequence[Callable[[list[str]], bool]],
     wanted: str,
     sheet: str | None = None,
 ) -> Table:
-    """The table under the first row that `is_header` accepts; `wanted` describes it. Collective."""
+    """The table under the first row that passes a test for a header. Collective.
+
+    A test is tried only if no row passes those before it. `wanted` describes the header.
+    """
     sheets, workbook = read_sheets(path, comm, sheet)
-    found, seen = {}, []
-    for name, rows in sheets.items():
-        try:
-            for row, cells in islice(rows, _TITLE_ROWS):
-                if is_header(cells):
-                    found[name] = (row, cells)
-                    break
-                seen.append([cell for cell in cells if cell])
-        except InputError:
-            continue  # with the wrong separator, quotes need not pair up
-    if len(found) > 1 and workbook:
-        raise InputError(
-            f"the sheets {listed(map(repr, found))} all have such a table. Keep one, or in a "
-            "case file choose one with the key 'sheet'."
-        )
-    if len(found) > 1:
-        found.pop(" ", None)  # or the words of a title could pass for a header
-    if not found:
-        words = [cells for cells in seen if not any(map(numerals.readings_of, cells))]
-        widest = max(words, key=len, default=[])
-        has = f" The nearest to one has {listed(map(quoted, widest))}." if widest else ""
-        raise InputError(f"has no header row with {wanted}.{has} Add or rename the headings.")
-    name = min(found, key=lambda name: (found[name][0], -len(found[name][1])))
-    return Table(path, found[name][1], sheets[name], "" if workbook else name)
+    for test in tests:
+        rest = {name: start() for name, start in sheets.items()}
+        found = {name: header for name, rows in rest.items() if (header := _seek(rows, test))}
+        if len(found) > 1 and workbook:
+            raise InputError(
+                f"the sheets {listed(map(repr, found))} all have such a table. Keep one, or in a "
+                "case file choose one with the key 'sheet'."
+            )
+        if len(found) > 1:
+            found.pop(" ", None)  # or the words of a title could pass for a header
+        if found:
+            name = min(found, key=lambda name: (found[name][0], -len(found[name][1])))
+            return Table(path, found[name][1], rest[name], "" if workbook else name)
+    firsts = [_seek(start(), lambda cells: sum(map(bool, cells)) > 1) for start in sheets.values()]
+    first = next(filter(None, firsts), None)
+    has = f" Row {first[0]} has {listed(map(quoted, first[1]))}." if first else ""
+    raise InputError(f"has no header row with {wanted}.{has} Add or rename the headings.")

@@ -16,6 +16,8 @@ from fem_oed.case.names import parse_sensors
 from fem_oed.case.readings import read_readings
 from fem_oed.case.series import read_series
 from fem_oed.case.sites import read_sites
+from fem_oed.operators.sensors import Sensors
+from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.console import recorded
 from fem_oed.runtime.errors import InputError
 
@@ -47,12 +49,8 @@ def workbook(**sheets):
 
 def problem(names=None):
     """What the readers need of a problem: small2d's times, and twelve sites or named ones."""
-    times = np.linspace(0, 1, 5)
-    time = SimpleNamespace(times=times, reading_times=times, dt=1 / 12, start=None)
-    positions = np.array(POINTS) if names else None
-    sensors = SimpleNamespace(count=len(names or range(12)), names=names, positions=positions)
-    layout = SimpleNamespace(comm=MPI.COMM_WORLD)
-    return SimpleNamespace(model=SimpleNamespace(time=time, layout=layout), sensors=sensors)
+    sensors = Sensors(np.eye(4 if names else 12), 1, names=names, positions=names and POINTS)
+    return SimpleNamespace(time=TimeGrid(1, 12, 4), sensors=sensors, comm=MPI.COMM_WORLD)
 
 
 def assert_sample(sites):
@@ -104,6 +102,8 @@ def test_own_sensors_csv(saved):
         ('x,y,name\n1,1,"a\n2,2,b\n', "row 2: a quote is not closed"),
         ('x,y,name\n1,1,"a\n2,2,b', "row 2: a quote is not closed"),
         ("east,north\n1,2\n", "'east', 'north'"),
+        ("name,x,y\na,1,1\nTotal,1,1\n", "row 3: 'Total' looks like a summary"),
+        ("x,y\nn/a,n/a\n1,1\n", "row 2: column 'x'"),
         ("x,y\n", "no rows"),
         ("", "no header"),
         (b"PK\x03\x04 cut short", "xlsx"),
@@ -186,8 +186,9 @@ def test_all_bad_readings_at_once(saved):
 
 def test_a_column_of_numbers_must_be_a_sensor(saved):
     assert read_readings(saved("time,Weir (m),Notes\n0,2,ok\n"), problem(NAMES))[0, 0] == 2
-    with pytest.raises(InputError, match="no sensor 'Pump'"):
-        read_readings(saved("time,Weir,Pump\n0,2,3\n"), problem(NAMES))
+    for text in ("time,Weir,Pump\n0,2,3\n", "time,Pump\n0,2\n"):
+        with pytest.raises(InputError, match="no sensor 'Pump'"):
+            read_readings(saved(text), problem(NAMES))
 
 
 @pytest.mark.parametrize(
@@ -195,11 +196,12 @@ def test_a_column_of_numbers_must_be_a_sensor(saved):
     [
         "time,T\n7200,3\n0,1\n",
         "Time (h);T (°C)\n0;1,0\n1;\n2;3,0\n",
-        "time,T\n0h,1\n120min,3\n",
+        "t,T\n0h,1\n120min,3\n",
+        "time,T\nmin,°C\n0,1\n120,3\n",
         "Date,Time,T\n13/01/2024,00:00,1\n13/01/2024,02:00,3\n",
         workbook(a=[["timestamp", "T"], [datetime(2024, 1, 13), 1], [datetime(2024, 1, 13, 2), 3]]),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_series(saved, content):
     clock, path = Clock(datetime(2024, 1, 13)), saved(content)
