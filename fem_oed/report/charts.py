@@ -75,7 +75,7 @@ def _chart(question: str, draw: Callable[[Axes, Record], str], data: Record) -> 
 def _gain(axes: Axes, record: Record) -> str:
     counts, values = ([step[key] for step in record["gain_curve"]] for key in ("count", "value"))
     axes.plot(counts, values, "o-", color=style.CHOSEN, markersize=5 if len(counts) < 30 else 2)
-    axes.set(xlabel="Number of sensors", ylabel=measure(record))
+    axes.set(xlabel="Number of sensors", ylabel=_axis(record))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if min(values) >= 0:
         axes.set_ylim(0, 1.06 * max(values) or 1)
@@ -111,7 +111,7 @@ def _chance(axes: Axes, record: Record) -> str:
     counts, edges = np.histogram(random["values"], 40, (min(values) - pad, max(values) + pad))
     axes.stairs(counts, edges, fill=True, color=style.FLOW, label="Random designs")
     axes.axvline(record["value"], color=style.CHOSEN, linewidth=2, label="This design")
-    axes.set(xlabel=measure(record), ylabel="Number of designs")
+    axes.set(xlabel=_axis(record), ylabel="Number of designs")
     axes.locator_params(nbins=5)
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 0.99), ncols=2, borderpad=0)
     return (
@@ -127,7 +127,7 @@ def _model_error(axes: Axes, record: Record) -> str:
     names = ["This design", "Design that ignores\nmodel error"]
     bars = axes.bar(names, values, 0.5, color=[style.CHOSEN, style.FLOW])
     axes.bar_label(bars, [number(value) for value in values], padding=3)
-    axes.set(ylabel=measure(record), xlim=(-0.6, 1.6))
+    axes.set(ylabel=_axis(record), xlim=(-0.6, 1.6))
     axes.margins(y=0.1)
     moved = len(set(strong["sensors"]) - {sensor["index"] for sensor in record["sensors"]})
     if not moved and len(strong["sensors"]) == len(record["sensors"]):
@@ -158,6 +158,10 @@ def _std(axes: Axes, data: Record) -> str:
         "Root mean square over the candidate sites. At the last time the readings take it "
         f"from {number(prior[-1])} to {number(posterior[-1])}."
     )
+
+
+def _axis(record: Record) -> str:
+    return "Information Φ" if record["criterion"] == "eig" else measure(record).capitalize()
 
 
 def _share(amount: float, record: Record) -> str:

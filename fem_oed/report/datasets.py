@@ -1,5 +1,7 @@
 """Plain arrays as PyVista's data sets."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pyvista as pv
 
@@ -29,4 +31,20 @@ def segments(starts: Array, ends: Array) -> pv.PolyData:
 
 def surface_of(mesh: pv.DataSet) -> pv.PolyData:
     """The skin of a solid, or a flat mesh itself, as polygons that keep the mesh's data."""
-    return mesh.extract_surface(algorithm="geometry", pass_pointid=False, pass_cellid=False)
+    return _near_origin(mesh, lambda m: m.extract_surface(algorithm=None, pass_pointid=False))
+
+
+def slice_of(mesh: pv.DataSet, axis: str) -> pv.PolyData:
+    """The cut across "x", "y" or "z", just off the middle, where nodes often lie in a plane."""
+    return _near_origin(mesh, lambda m: m.slice(axis, 1e-4 * np.ptp(m.points, axis=0)))
+
+
+def _near_origin(mesh: pv.DataSet, cut: Callable[[pv.DataSet], pv.PolyData]) -> pv.PolyData:
+    """Apply a filter about the origin: some use single precision, too coarse for a map."""
+    centre = np.array(mesh.center)
+    moved = mesh.copy(deep=False)
+    moved.SetPoints(pv.vtk_points(mesh.points - centre))
+    result = cut(moved)
+    if result.n_points:
+        result.SetPoints(pv.vtk_points(result.points + centre))
+    return result

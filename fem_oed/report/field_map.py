@@ -8,7 +8,7 @@ from matplotlib import colormaps
 
 from fem_oed.report import stamps, style
 from fem_oed.report.backdrop import edges_of
-from fem_oed.report.datasets import in_space, mesh_of, surface_of
+from fem_oed.report.datasets import in_space, mesh_of, slice_of, surface_of
 from fem_oed.report.scenes import FieldScene
 from fem_oed.report.sheets import open_sheet
 from fem_oed.report.views import Frame, View, paste
@@ -47,7 +47,7 @@ def field_map(scene: FieldScene, off_screen: bool | None) -> pv.Plotter:
     if grid.dimension == 2 and count * len(grid.cells) > 100_000:
         plotter.disable_anti_aliasing()  # it triples the time, and there are few lines to smooth
 
-    shown, outline = (None, None) if curves else _surfaces(scene, frame)
+    shown, outline = (None, None) if curves else _surfaces(scene)
     for number, (caption, values) in enumerate(scene.panels.items()):
         plotter.subplot(0, number)
         limits = shared if scene.shared_scale else _limits([values])
@@ -63,7 +63,7 @@ def field_map(scene: FieldScene, off_screen: bool | None) -> pv.Plotter:
         else:
             view = View(plotter, frame, size, area)
             view.draw(shown.copy(deep=False), scalars=str(number), cmap=_COLOURS, clim=limits)
-            view.draw(outline, 1, color=style.MUTED, line_width=1.2)
+            view.draw(outline, 1, color=style.MUTED, line_width=1.2, point_size=1)
             view.axes(frame.names, font, drop=0 if grid.dimension == 3 else 6)
         for mark in marks:
             view.stamp(marker, mark)
@@ -102,7 +102,7 @@ def _graph(x: Array, limits: tuple[float, float]) -> Frame:
     return Frame(np.array([[x[0], limits[0] - pad, 0], [x[-1], limits[1] + pad, 0]]), 2, 0.6)
 
 
-def _surfaces(scene: FieldScene, frame: Frame) -> tuple[pv.PolyData, pv.PolyData]:
+def _surfaces(scene: FieldScene) -> tuple[pv.PolyData, pv.PolyData]:
     """What to colour, with each panel's values under its number, and the domain's outline."""
     mesh = mesh_of(scene.grid)
     for number, values in enumerate(scene.panels.values()):
@@ -110,9 +110,7 @@ def _surfaces(scene: FieldScene, frame: Frame) -> tuple[pv.PolyData, pv.PolyData
     surface = surface_of(mesh)
     if scene.grid.dimension == 2:
         return surface, edges_of(surface)
-    # Just off the middle, where a mesh often has a plane of nodes.
-    origin = frame.box[0] + 0.5001 * np.ptp(frame.box, axis=0)
-    cuts = [mesh.slice(normal, origin) for normal in "xyz"]
+    cuts = [slice_of(mesh, axis) for axis in "xyz"]
     cuts = [cut for cut in cuts if cut.n_points] or [surface]
     outlines = [edges_of(part) for part in (surface, *cuts)]
     return cuts[0].append_polydata(*cuts[1:]), outlines[0].append_polydata(*outlines[1:])

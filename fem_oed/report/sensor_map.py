@@ -48,7 +48,8 @@ def sensor_map(scene: SensorScene, off_screen: bool | None) -> pv.Plotter:
     if grid:
         backdrop.draw(view, grid)
     else:
-        view.draw(pv.PolyData(frame.corners).outline(), color=style.RULE, line_width=1.5)
+        neighbours = np.nonzero(np.triu((frame.corners[:, None] != frame.corners).sum(axis=2) == 1))
+        view.draw(segments(*frame.corners[np.array(neighbours)]), color=style.RULE, line_width=1.5)
     view.axes(frame.names, drop={1: 48, 2: 14, 3: 0}[frame.dimension])
     _draw_sites(view, sites, list(scene.forbidden))
     if not sensors:
@@ -57,9 +58,11 @@ def sensor_map(scene: SensorScene, off_screen: bool | None) -> pv.Plotter:
         _draw_stems(view, sites[sensors])
 
     pixels, sizes = view.pixels(sites[sensors]), np.array([label.size for label in row or labels])
+    offsets: Array
+    tips: Array
     if row:
         shifts = spread(pixels[:, 0], sizes[:, 0], 20, size[0] - 20) - pixels[:, 0]
-        tips: Array = np.column_stack([shifts, np.full(len(row), _rise(row))])
+        tips = np.column_stack([shifts, np.full(len(row), _rise(row))])
         offsets = tips + sizes * (0, 0.5)
     else:
         room = np.array([area[0] - 12, size - 4])

@@ -145,7 +145,7 @@ class View:
                 image = stamps.text(names[axis], size + 2)
                 if run[0] < 1 and len(names[axis]) > 1:
                     image = image.rotate(90, expand=True)
-                offset = 14 * outward + side * (taken + np.divide(image.size, 2))
+                offset = 17 * outward + side * (taken + np.divide(image.size, 2))
                 self.stamp(image, (start + end) / 2 + shift, offset)
 
 

@@ -7,8 +7,10 @@ from PIL import Image, ImageColor
 from scipy import ndimage
 from support import run
 
+from fem_oed.operators.domain import Grid
 from fem_oed.report import render as rendering
 from fem_oed.report import style
+from fem_oed.report.datasets import mesh_of, surface_of
 from fem_oed.report.render import render
 from fem_oed.report.scenes import FieldScene, SensorScene
 
@@ -93,6 +95,13 @@ def test_a_failing_child_gives_a_message(tmp_path, monkeypatch, child, timeout, 
     (message,) = render({tmp_path / "a.png": SensorScene(None, SITES, [0], NAMES)}, timeout)
     assert cause in message
     assert not list(tmp_path.iterdir())
+
+
+def test_quadratic_cells_keep_map_coordinates():
+    nodes = np.array([[0, 0, 0], [2, 0, 0], [0, 2, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
+    nodes = nodes + np.array([5e5 + 0.3, 5e6 + 0.3, 0])
+    surface = surface_of(mesh_of(Grid(nodes, np.arange(6)[None], 22, 2)))
+    assert abs(np.sort(surface.points, axis=0) - np.sort(nodes, axis=0)).max() < 1e-6
 
 
 def test_the_layer_needs_no_mpi():
