@@ -1,7 +1,10 @@
 """Small meshes, written by meshio and Gmsh."""
 
+import itertools
+
 import meshio
 import numpy as np
+import pytest
 from dolfinx import mesh as dmesh
 from dolfinx import plot
 from mpi4py import MPI
@@ -16,6 +19,8 @@ FORMATS = {
     "xdmf": (".xdmf", {}),
     "vtu": (".vtu", {}),
 }
+SHAPES = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
+KINDS = ["line", "triangle", "quad", "tetra", "hexahedron"]  # the same, as meshio calls them
 _KINDS = {
     "line": ("interval", "vertex"),
     "triangle": ("triangle", "line"),
@@ -25,8 +30,16 @@ _KINDS = {
 }
 
 
+def cases(*choices, ranks):
+    """Every combination of the choices. Those listed in `ranks` also run under MPI."""
+    return [
+        pytest.param(*case, marks=[pytest.mark.ranks] * (case in ranks))
+        for case in itertools.product(*choices)
+    ]
+
+
 def sample(kind, n=4, seed=0):
-    """The unit cube, shuffled, with a spare node. Groups: 1 and 2 either side of x = ½, 7 at x = 1."""
+    """A shuffled unit cube with a spare node. Groups 1 and 2 meet at x = ½; 7 is at x = 1."""
     shape, comm = dmesh.CellType[_KINDS[kind][0]], MPI.COMM_SELF
     dim = dmesh.cell_dim(shape)
     if dim == 1:

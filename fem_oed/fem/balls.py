@@ -12,7 +12,7 @@ import numpy as np
 from fem_oed.fem.cell_maps import CellMaps
 from fem_oed.runtime.arrays import Array, Indices
 
-_EDGE = {1: 1.0, 2: 0.125, 3: 0.5}  # longest edge of a cut box, in radii, by dimension
+_EDGE = {1: 1.0, 2: 0.0625, 3: 0.5}  # longest edge of a cut box, in radii, by dimension
 
 
 def ball_rule(

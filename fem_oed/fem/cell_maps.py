@@ -55,8 +55,8 @@ class CellMaps:
     def push(self, nodes: Array, reference: Array) -> tuple[Array, Array]:
         """Images of reference points, shape (n, dim), and Jacobians, shape (n, dim, dim)."""
         table = self.element.tabulate(1, np.ascontiguousarray(reference))[..., 0]
-        mapped = table.transpose(1, 0, 2) @ nodes
-        return mapped[:, 0], mapped[:, 1:].transpose(0, 2, 1)
+        mapped = np.einsum("knp,npd->ndk", table, nodes)
+        return mapped[..., 0], mapped[..., 1:]
 
     def clip(self, reference: Array) -> Array:
         """Nearby points of the reference cell."""
@@ -101,6 +101,7 @@ class CellMaps:
 
 
 def _least_squares(matrices: Array, vectors: Array) -> Array:
-    if matrices.shape[1] == matrices.shape[2] and np.linalg.det(matrices).all():
+    try:
         return np.linalg.solve(matrices, vectors[..., None])[..., 0]
-    return (np.linalg.pinv(matrices) @ vectors[..., None])[..., 0]
+    except np.linalg.LinAlgError:  # not square, or singular
+        return (np.linalg.pinv(matrices) @ vectors[..., None])[..., 0]

@@ -121,7 +121,7 @@ class FunctionDomain:
     @cached_property
     def _grid(self) -> Grid | None:
         whole, velocity = self._whole, None
-        if self._velocity is not None:
+        if self._velocity is not None and not isinstance(self._velocity, ufl.classes.Zero):
             flow = self._sample(self._velocity, whole.reference)[whole.cell, whole.node]
             velocity = np.pad(flow, ((0, 0), (0, 3 - flow.shape[1]))) if flow.any() else None
         materials = self._materials()
@@ -144,5 +144,7 @@ class FunctionDomain:
     def _sample(self, expression: Any, reference: Array) -> Array:
         """Values at reference points of all cells, shape (cells, points, size), on rank 0."""
         cells, size = self._cells(None), int(np.prod(expression.ufl_shape))
+        if not ufl.domain.extract_domains(expression):  # plain numbers, which DOLFINx rejects
+            expression = fem.Constant(self.mesh, 1.0) * expression
         values = fem.Expression(expression, reference, comm=self.mesh.comm).eval(self.mesh, cells)
         return self._whole.by_cell(values.reshape(len(cells), len(reference), size))

@@ -39,7 +39,7 @@ class WholeMesh:
 
         family, shape, cmap = basix.ElementFamily.P, mesh.basix_cell(), geometry.cmaps[0]
         lattice = basix.create_element(family, shape, degree).points
-        to_vtk = cell_perm_vtk(topology.cell_type, len(lattice))
+        to_vtk = np.argsort(cell_perm_vtk(topology.cell_type, len(lattice)))
         self.reference = np.ascontiguousarray(lattice[to_vtk])
 
         corners = len(basix.geometry(shape))

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from dolfinx import mesh as dmesh
+from mesh_samples import SHAPES, cases
 from mpi4py import MPI
 
 from fem_oed.fem import meshes
@@ -10,7 +11,6 @@ from fem_oed.runtime.console import recorded
 from fem_oed.runtime.errors import InputError
 
 COMM = MPI.COMM_WORLD
-SHAPES = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 FRAMES = {"unit": (1, 0), "map": (300, [500_000.1, 5_000_000.3, 80]), "micro": (1e-6, 0)}
 
 
@@ -28,9 +28,9 @@ def unit_mesh(shape, n=3):
     return mesh
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("frame", FRAMES)
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(
+    ("shape", "frame"), cases(SHAPES, FRAMES, ranks=[("triangle", "map"), ("hexahedron", "micro")])
+)
 def test_each_point_is_held_once_and_outside_ones_move_to_the_closest(shape, frame):
     mesh, rng = unit_mesh(shape), np.random.default_rng(0)
     dim = mesh.geometry.dim

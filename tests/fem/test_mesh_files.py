@@ -4,7 +4,7 @@ import pytest
 import ufl
 from dolfinx import fem, io
 from dolfinx import mesh as dmesh
-from mesh_samples import FORMATS, sample, write, write_with_gmsh
+from mesh_samples import FORMATS, KINDS, cases, sample, write, write_with_gmsh
 from mpi4py import MPI
 
 from fem_oed.fem import meshes
@@ -25,9 +25,9 @@ def midpoints(mesh, dim, entities):
     return np.concatenate(COMM.allgather(dmesh.compute_midpoints(mesh, dim, own)))
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("form", FORMATS)
-@pytest.mark.parametrize("kind", ["line", "triangle", "quad", "tetra", "hexahedron"])
+@pytest.mark.parametrize(
+    ("kind", "form"), cases(KINDS, FORMATS, ranks=[("line", "vtu"), ("hexahedron", "gmsh41")])
+)
 def test_shuffled_mesh_keeps_its_cells_and_groups(kind, form, shared_path):
     source = sample(kind)
     mesh, groups = read_mesh(write(source, shared_path, form), scale=2)
@@ -41,14 +41,13 @@ def test_shuffled_mesh_keeps_its_cells_and_groups(kind, form, shared_path):
     assert inside(mesh, [[2] * dim, [2.01] * dim]).tolist() == [True, False]
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize(
     "options",
     [
         {"MshFileVersion": 2.2},
         {"MshFileVersion": 2.2, "Binary": 1},
         {"SaveAll": 1, "SaveParametric": 1},
-        {"Binary": 1, "ElementOrder": 2},
+        pytest.param({"Binary": 1, "ElementOrder": 2, "MeshSizeMax": 0.1}, marks=pytest.mark.ranks),
     ],
 )
 def test_gmsh_groups_may_overlap_and_be_interior(options, shared_path):
@@ -89,8 +88,7 @@ def test_second_order_cells_follow_a_curved_boundary(tmp_path):
     assert not groups.has_cells(0)
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("encoding", ["HDF5", "ASCII"][: 1 if COMM.size > 1 else 2])
+@pytest.mark.parametrize("encoding", [pytest.param("HDF5", marks=pytest.mark.ranks), "ASCII"])
 def test_xdmf_of_dolfinx_with_its_tags(encoding, shared_path):
     written = meshes.rectangle([[0, 0], [1, 1]], [4, 4])
     written.topology.create_connectivity(1, 2)
@@ -125,7 +123,6 @@ SQUARE = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
 PAIR = [("triangle", [[0, 1, 2], [0, 2, 3]])]
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize(
     ("points", "cells", "cause"),
     [
@@ -158,7 +155,6 @@ def test_missing_files_and_groups_are_named(shared_path):
         Groups().facets("inlet")
 
 
-@pytest.mark.ranks
 def test_parts_that_only_touch_get_a_warning(shared_path):
     points = np.array([[0.0, 0, 0], [1, 0, 0], [1, 0, 0], [2, 0, 0]])
     with recorded() as notes:

@@ -88,8 +88,8 @@ def read(path: Path) -> Contents:
 def _version2(raw: bytes, binary: bool) -> tuple[Indices, Array, Elements]:
     nodes = _Section(raw, "Nodes", binary, counted=True)
     if binary:
-        table = np.frombuffer(nodes.data, f"{_INT}, (3,){_REAL}", nodes.count)
-        tags, points = table["f0"], table["f1"]
+        records = np.frombuffer(nodes.data, f"{_INT}, (3,){_REAL}", nodes.count)
+        tags, points = records["f0"], records["f1"]
     else:
         table = nodes.take(_REAL, 4 * nodes.count).reshape(-1, 4)
         tags, points = table[:, 0].astype(np.int64), table[:, 1:]

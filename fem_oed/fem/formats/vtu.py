@@ -7,7 +7,6 @@ from xml.etree import ElementTree
 import numpy as np
 
 from fem_oed.fem.formats.contents import Block, Contents, unsupported
-from fem_oed.runtime.errors import InputError
 
 # VTK's linear, quadratic and Lagrange cells.
 _CODES = {

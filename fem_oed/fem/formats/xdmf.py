@@ -50,7 +50,8 @@ def read(path: Path, time: float | None = None) -> Contents:
         raise InputError("it holds several meshes. Write each to a file of its own.")
     points = points.reshape(-1, len(geometries[0].get("GeometryType", "XYZ")))
 
-    point_data, cell_data = {}, {}
+    point_data: dict[str, np.ndarray] = {}
+    cell_data: dict[Element, dict[str, np.ndarray]] = {}
     for grid in grids:
         data = cell_data.setdefault(_part(root, grid, "Topology"), {})
         for attribute in grid.findall("Attribute"):
@@ -130,7 +131,7 @@ def _cells(topology: Element, data: Indices) -> list[tuple[str, Indices, Indices
         codes.append(code)
         starts.append(at)
         at += _KINDS[code][1]
-    found = []
+    found: list[tuple[str, Indices, Indices]] = []
     for code in dict.fromkeys(codes):
         (shape, size), cells = _KINDS[code], np.flatnonzero(np.equal(codes, code))
         found.append((shape, data.ravel()[np.array(starts)[cells, None] + np.arange(size)], cells))
