@@ -80,11 +80,11 @@ class CholeskyState(State):
         """The gains themselves, by submodularity."""
         return self.gains
 
-    def complement(self) -> Array:
-        """The whole Schur complement on the candidates, shape (mT, mT)."""
-        size = len(self.candidates) * self.blocks.shape[1]
-        factor = self.factor.reshape(size, self.factor.shape[2])
-        return self.criterion.gram.submatrix(self.candidates) + np.eye(size) - factor @ factor.T
+    def complement(self, places: Indices) -> Array:
+        """The whole Schur complement on the candidates at some places, site-major."""
+        sites, size = self.candidates[places], len(places) * self.blocks.shape[1]
+        factor = self.factor[places].reshape(size, self.factor.shape[2])
+        return self.criterion.gram.submatrix(sites) + np.eye(size) - factor @ factor.T
 
     def _add(self, place: int, rest: Indices) -> "CholeskyState":
         site, candidates = int(self.candidates[place]), self.candidates[rest]

@@ -114,14 +114,15 @@ class CholeskyState(State):
         """Traces of the eliminated H, since the Schur complement is at least I."""
         return np.maximum(np.einsum("iaa->i", self.target_blocks), 0)
 
-    def complements(self) -> tuple[Array, Array]:
-        """The Schur complement and the eliminated H on the candidates, each (mT, mT)."""
-        shape = len(self.candidates) * self.blocks.shape[1], self.factor.shape[2]
-        factor = self.factor.reshape(shape)
-        cross = factor @ self.partner.reshape(shape).T
+    def complements(self, places: Indices) -> tuple[Array, Array]:
+        """The Schur complement and the eliminated H on the candidates at some places."""
+        sites = self.candidates[places]
+        shape = len(places) * self.blocks.shape[1], self.factor.shape[2]
+        factor = self.factor[places].reshape(shape)
+        cross = factor @ self.partner[places].reshape(shape).T
         return (
-            self.criterion.gram.submatrix(self.candidates) + np.eye(shape[0]) - factor @ factor.T,
-            self.criterion.target.submatrix(self.candidates) - cross - cross.T,
+            self.criterion.gram.submatrix(sites) + np.eye(shape[0]) - factor @ factor.T,
+            self.criterion.target.submatrix(sites) - cross - cross.T,
         )
 
     def _add(self, place: int, rest: Indices) -> "CholeskyState":

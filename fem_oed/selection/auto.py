@@ -10,13 +10,13 @@ from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.exact import BranchAndBound
 from fem_oed.selection.exchange import exchange
 from fem_oed.selection.exhaustive import exhaustive
-from fem_oed.selection.greedy import extended, grow
+from fem_oed.selection.greedy import grow
 from fem_oed.selection.random import random_design
 from fem_oed.selection.record import Record
 
 _FEW_DESIGNS = 100_000  # up to this many, a criterion with no bounds is searched exhaustively
-_FIRST_NODES = 300  # settle a small problem before any relaxation is set up
-_RESTARTS = 20
+_RESTARTS = 10
+_STRETCH = 300  # visits of branch and bound between restarts
 
 
 def auto(
@@ -30,33 +30,37 @@ def auto(
     for design, value in sorted(starts, key=lambda start: -start[1]):
         if not record.closed:
             exchange(base, constraints, record, design, value)
-    if not base.criterion.monotone:
-        _restart(base, constraints, record, seed)
-        if _design_count(constraints) <= _FEW_DESIGNS:
-            exhaustive(base, constraints, record)
-        return
-    if record.closed and base.criterion.lazy:
-        return
-    search = BranchAndBound(base, constraints, record)
-    if search.run(_FIRST_NODES):
-        return
-    _restart(base, constraints, record, seed)
-    search.run()
-
-
-def _restart(base: State, constraints: Constraints, record: Record, seed: int) -> None:
-    """Leave local optima: keep part of a random design, complete it greedily, and exchange."""
     rng = np.random.default_rng(seed)
-    for _ in range(_RESTARTS):
-        if record.closed or record.expired():
-            return
-        plan = random_design(constraints, rng)
-        part = rng.permutation(plan)[: rng.integers(1, min(len(plan), 3) + 1)]
-        for state in grow(extended(base, part), constraints, plan, constraints.count is None):
-            if record.expired():
+    if base.criterion.monotone:
+        search = BranchAndBound(base, constraints, record)
+        for _ in range(_RESTARTS):
+            if search.run(_STRETCH) or record.stopped:
                 return
-        record.offer(state.chosen, state.value)
-        exchange(base, constraints, record, state.chosen, state.value)
+            _restart(base, constraints, record, rng)
+        search.run()
+    elif _design_count(constraints) <= _FEW_DESIGNS:
+        exhaustive(base, constraints, record)
+    else:
+        for _ in range(_RESTARTS):
+            _restart(base, constraints, record, rng)
+
+
+def _restart(
+    base: State, constraints: Constraints, record: Record, rng: np.random.Generator
+) -> None:
+    """Leave a local optimum: keep part of a random design, complete it greedily, and exchange."""
+    if record.closed or record.expired():
+        return
+    plan = random_design(constraints, rng)
+    state = base
+    for site in rng.permutation(plan)[: rng.integers(1, 4)].tolist():
+        state = state if site in state.chosen else state.add(site)
+    for grown in grow(state, constraints, plan, per_cost=constraints.count is None):
+        if record.expired():
+            return
+        state = grown
+    record.offer(state.chosen, state.value)
+    exchange(base, constraints, record, state.chosen, state.value)
 
 
 def _design_count(constraints: Constraints) -> int:

@@ -1,99 +1,186 @@
-"""Branch and bound, depth first, for monotone criteria."""
+"""Branch and bound for monotone criteria.
+
+A node with many designs is bounded by a relaxation, and such nodes are visited highest bound
+first, so that the gap narrows with time. The rest are searched depth first, with the cheap bound
+of their state's ceilings and the last cut that they inherited.
+"""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fem_oed.criteria.criterion import State
-from fem_oed.runtime.arrays import Indices, Mask
+from fem_oed.runtime.arrays import Array, Indices, Mask
+from fem_oed.selection.ascent import ascend
 from fem_oed.selection.bounds import Cut, largest_sum
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.record import Record
+from fem_oed.selection.relaxations import relaxation_of
 from fem_oed.selection.ties import TIE, exceeds, first_best
 
+MANY_DESIGNS = 50_000  # a node with more is worth a relaxation
+_FIRST_STEPS, _STEPS = 30, 4  # of the ascent, from cold and from the parent's solution
+_STEP_WORK = 10  # what a step counts for, in visits
+_MOST_QUEUED = 2000  # beyond this, memory matters more than the order
+_STATES_KEPT = 6  # older nodes on the stack rebuild theirs
 
-class _Node(NamedTuple):
-    """The designs that extend a state by candidates at `places`; none exceeds `bound`."""
 
-    state: State
-    places: Indices
+@dataclass
+class _Node:
+    """The designs that extend `chosen` by some of `sites`; none exceeds `bound`.
+
+    The cut is on what the sites add; it, the logits and the scalings have a row for each site.
+    """
+
+    chosen: tuple[int, ...]
+    sites: Indices
     bound: float
+    state: State | None = None
+    cut: Cut | None = None
+    logits: Array | None = None
+    scalings: Array | None = None
+
+    def among(self, keep: Mask) -> "_Node":
+        """The node with fewer sites."""
+        return _Node(
+            self.chosen,
+            self.sites[keep],
+            self.bound,
+            self.state,
+            self.cut and Cut(self.cut.constant, self.cut.weights[keep]),
+            None if self.logits is None else self.logits[keep],
+            None if self.scalings is None else self.scalings[keep],
+        )
 
 
 class BranchAndBound:
-    """A search that can be run in stretches.
-
-    Attributes:
-        cuts: Linear bounds on all designs, which prune beside each state's own ceilings.
-    """
+    """A search that can be run in stretches."""
 
     def __init__(self, base: State, constraints: Constraints, record: Record) -> None:
-        self.constraints, self.record = constraints, record
-        self.cuts: list[Cut] = []
-        places = np.flatnonzero(constraints.open_sites(base.chosen)[base.candidates])
-        self._stack = [_Node(base, places, math.inf)]
+        self.base, self.constraints, self.record = base, constraints, record
+        sites = np.flatnonzero(constraints.open_sites(base.chosen))
+        self._stack = [_Node(base.chosen, sites, math.inf, base)]
+        self._queue: list[_Node] = []
+        self._work = 0
         if base.chosen and not constraints.slots(base.chosen):
             record.offer(base.chosen, base.value)
 
-    def run(self, nodes: float = math.inf) -> bool:
-        """Visit up to so many nodes, record the bound, and say whether the search is over."""
-        while self._stack and nodes > 0 and not self.record.expired():
-            self._visit(*self._stack.pop())
-            nodes -= 1
-        self.record.limit(max([self.record.value, *(node.bound for node in self._stack)]))
-        return not self._stack
+    def run(self, work: float = math.inf) -> bool:
+        """Make about so many visits, record the bound, and say whether the search is over."""
+        end = self._work + work
+        while (self._stack or self._queue) and self._work < end and not self.record.expired():
+            if not self._stack:
+                highest = first_best(np.array([node.bound for node in self._queue]))
+                self._stack.append(self._queue.pop(highest))
+            self._visit(self._stack.pop())
+            self._work += 1
+        waiting = [node.bound for node in self._stack + self._queue]
+        self.record.limit(max([self.record.value, *waiting]))
+        return not waiting
 
-    def _visit(self, state: State, places: Indices, bound: float) -> None:
-        constraints, record = self.constraints, self.record
-        slots = constraints.slots(state.chosen)
-        if slots == 0 or len(places) < (slots or 1):
+    def _visit(self, node: _Node) -> None:
+        slots = self.constraints.slots(node.chosen)
+        node.bound = min(node.bound, self.record.bound)
+        if slots == 0 or not self._prune(node, node.cut):
             return
+        state = self._state(node)
+        places = state.candidates.searchsorted(node.sites)
         if slots in (1, None):
             totals = state.value + state.gains[places]
             best = first_best(totals)
-            record.offer([*state.chosen, state.candidates[places[best]]], totals[best])
-        if slots == 1:
+            self.record.offer([*node.chosen, node.sites[best]], totals[best])
+        if slots == 1 or not self._prune(node, Cut(state.value, state.ceilings[places])):
             return
+        relaxed = self._designs(node) > MANY_DESIGNS and self._relax(node)
+        if relaxed and not self._prune(node, node.cut):
+            return
+        self._branch(node, state, relaxed)
 
-        bound, useful = self._bound(state, places, min(bound, record.bound))
-        places = places[useful]
-        if len(places) < (slots or 2) or self._hopeless(state, places, bound):
-            return
-        best = first_best(state.gains[places])
-        site = int(state.candidates[places[best]])
-        others = places[places != places[best]]
-        self._stack.append(_Node(state, others, bound))
-        keep = np.zeros(len(state.candidates), dtype=bool)
-        keep[others] = True
+    def _branch(self, node: _Node, state: State, relaxed: bool) -> None:
+        """Split a node on the site that gains most: with it first, then without."""
+        constraints = self.constraints
+        best = first_best(state.gains[state.candidates.searchsorted(node.sites)])
+        site = int(node.sites[best])
+        others = node.sites != site
+        without = node.among(others)
         if constraints.budget is not None or constraints.close is not None:
-            keep &= constraints.open_sites([*state.chosen, site])[state.candidates]
-        if (left := np.count_nonzero(keep)) >= (slots or 2) - 1:
-            self._stack.append(_Node(state.add(site, keep), np.arange(left), bound))
+            others &= constraints.open_sites([*node.chosen, site])[node.sites]
+        within = node.among(others)
+        within.chosen = (*node.chosen, site)
+        if node.cut and within.cut:
+            within.cut = Cut(node.cut.constant + node.cut.weights[best], within.cut.weights)
 
-    def _bound(self, state: State, places: Indices, bound: float) -> tuple[float, Mask]:
-        """Tighten a node's bound, and mark the candidates that a best design could have."""
-        chosen, sites = list(state.chosen), state.candidates[places]
-        costs = self.constraints.costs[sites]
-        slots, money = self.constraints.slots(chosen), self.constraints.money(chosen)
-        floor = self.record.value - TIE * abs(self.record.value)
-        useful = np.ones(len(places), dtype=bool)
-        linear = [(state.value, state.ceilings[places])]
-        linear += [(c.constant + c.weights[chosen].sum(), c.weights[sites]) for c in self.cuts]
-        for constant, weights in linear:
-            bound = min(bound, constant + largest_sum(weights, costs, slots, money))
-            if bound < floor:
-                break
-            if slots:
-                useful &= constant + np.sort(weights)[1 - slots :].sum() + weights >= floor
-        return bound, useful
+        if relaxed and len(self._queue) < _MOST_QUEUED:
+            self._queue += [replace(child, state=None) for child in (within, without)]
+        else:
+            self._stack += [without, within]
+            if len(self._stack) > _STATES_KEPT:
+                self._stack[-_STATES_KEPT - 1].state = None
 
-    def _hopeless(self, state: State, places: Indices, bound: float) -> bool:
-        """Whether a node has no better design, nor an equal one with lower indices."""
-        if exceeds(bound, self.record.value):
+    def _state(self, node: _Node) -> State:
+        """Bring the node's state, which may be an ancestor's or missing, up to date."""
+        state = node.state or self.base
+        if missing := node.chosen[len(state.chosen) :]:
+            wanted = np.zeros(self.constraints.sites, dtype=bool)
+            wanted[node.sites] = wanted[list(missing)] = True
+            for site in missing:
+                state = state.add(site, wanted[state.candidates])
+        node.state = state
+        return state
+
+    def _designs(self, node: _Node) -> int:
+        """Roughly how many designs a node holds."""
+        slots = self.constraints.slots(node.chosen)
+        if slots is None:
+            spent = np.cumsum(np.sort(self.constraints.costs[node.sites]))
+            slots = min(np.sum(spent <= self.constraints.money(node.chosen)), len(spent) // 2)
+        return math.comb(len(node.sites), slots)
+
+    def _prune(self, node: _Node, cut: Cut | None) -> bool:
+        """Apply a cut to a node's bound and sites, and say whether anything of use is left."""
+        slots, money = self.constraints.slots(node.chosen), self.constraints.money(node.chosen)
+        value = self.record.value
+        if cut and len(node.sites) >= (slots or 1):
+            costs = self.constraints.costs[node.sites]
+            added = largest_sum(cut.weights, costs, slots, money)
+            node.bound = min(node.bound, cut.constant + added)
+            if slots and not exceeds(value, node.bound):
+                partners = np.sort(cut.weights)[len(costs) + 1 - slots :].sum()
+                useful = cut.constant + partners + cut.weights >= value - TIE * abs(value)
+                if not useful.all():
+                    vars(node).update(vars(node.among(useful)))
+        if len(node.sites) < (slots or 1) or exceeds(value, node.bound):
             return False
-        if exceeds(self.record.value, bound):
+        if exceeds(node.bound, value):
             return True
-        sites, slots = state.candidates[places], self.constraints.slots(state.chosen)
-        lowest = sites[:slots] if slots else sites[sites < max(state.chosen, default=0)]
-        return tuple(sorted([*state.chosen, *lowest])) >= self.record.design
+        # Only a tie is possible, which matters if its indices can be lower.
+        sites = node.sites
+        lowest = sites[:slots] if slots else sites[sites < max(node.chosen, default=0)]
+        return tuple(sorted([*node.chosen, *lowest])) < self.record.design
+
+    def _relax(self, node: _Node) -> bool:
+        """Give the node the cut of a relaxation, if there is one."""
+        state = self._state(node)
+        relaxation = relaxation_of(state, state.candidates.searchsorted(node.sites))
+        if relaxation is None:
+            return False
+        if node.scalings is not None and node.scalings.ndim == relaxation.scaling_axes:
+            relaxation.scalings = node.scalings
+        room = (
+            self.constraints.costs[node.sites],
+            self.constraints.slots(node.chosen),
+            self.constraints.money(node.chosen),
+        )
+        steps = _FIRST_STEPS if node.logits is None else _STEPS
+        start = np.zeros(len(node.sites)) if node.logits is None else node.logits.clip(-5, 5)
+        lowest = math.inf
+        for step, (cut, logits) in enumerate(ascend(relaxation, start, *room), 1):
+            self._work += _STEP_WORK
+            bound = state.value + cut.constant + largest_sum(cut.weights, *room)
+            if bound < lowest:
+                lowest, node.cut = bound, Cut(state.value + cut.constant, cut.weights)
+            node.logits, node.scalings = logits, relaxation.scalings
+            if step == steps or not exceeds(lowest, self.record.value) or self.record.expired():
+                break
+        return lowest < math.inf

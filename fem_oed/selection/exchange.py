@@ -23,7 +23,7 @@ def exchange(
         best = Record(record.clock)
         movable = [int(site) for site in design if site not in base.chosen]
         for state, left_out in _leave_one_out(base, movable, record):
-            _try_moves(state, left_out, constraints, best)
+            _try_moves(state, left_out, constraints, record, best)
         if not exceeds(best.value, value):
             return
         design, value = best.design, best.value
@@ -46,7 +46,10 @@ def _leave_one_out(state: State, sites: list[int], record: Record) -> Iterator[t
         yield from _leave_one_out(half, others, record)
 
 
-def _try_moves(state: State, left_out: int, constraints: Constraints, best: Record) -> None:
+def _try_moves(
+    state: State, left_out: int, constraints: Constraints, record: Record, best: Record
+) -> None:
+    """Offer `best` the designs that refill the place of the sensor left out."""
     allowed = constraints.open_sites(state.chosen)[state.candidates]
     totals = np.where(allowed, state.value + state.gains, -np.inf)
     place = first_best(totals)
@@ -61,3 +64,5 @@ def _try_moves(state: State, left_out: int, constraints: Constraints, best: Reco
         for grown in grow(start, constraints, (), per_cost=True):
             if grown.chosen:
                 best.offer(grown.chosen, grown.value)
+            if record.expired():
+                return

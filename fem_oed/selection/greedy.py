@@ -25,14 +25,6 @@ def installed(criterion: Criterion, constraints: Constraints) -> State:
     return state
 
 
-def extended(state: State, sites: Sites) -> State:
-    """The state after adding those of the sites that it lacks."""
-    for site in sites:
-        if site not in state.chosen:
-            state = state.add(int(site))
-    return state
-
-
 def grow(state: State, constraints: Constraints, plan: Sites, per_cost: bool) -> Iterator[State]:
     """Yield the state, and each one after it on the way to a complete design.
 
@@ -69,9 +61,9 @@ def grow(state: State, constraints: Constraints, plan: Sites, per_cost: bool) ->
         yield state
 
 
-def greedy(base: State, constraints: Constraints, record: Record, per_cost: bool) -> list[int]:
+def greedy(base: State, constraints: Constraints, record: Record) -> None:
     """Grow a design from the fixed sensors and record it, with the bounds that come free."""
-    for state in grow(base, constraints, constraints.example, per_cost):
+    for state in grow(base, constraints, constraints.example, per_cost=constraints.count is None):
         if state.criterion.monotone:
             record.limit(ceiling_bound(state, constraints))
     record.offer(state.chosen, state.value)
@@ -82,4 +74,3 @@ def greedy(base: State, constraints: Constraints, record: Record, per_cost: bool
         place = first_best(totals)
         if exceeds(totals[place], state.value):
             record.offer([*base.chosen, base.candidates[place]], totals[place])
-    return list(state.chosen)

@@ -97,7 +97,7 @@ def select(
         return Selection(design, criterion.score(design), method)
 
     record, base = Record(expired), installed(criterion, constraints)
-    greedy(base, constraints, record, per_cost=constraints.count is None)
+    greedy(base, constraints, record)
     if method == "exchange":
         exchange(base, constraints, record, record.design, record.value)
     elif method == "exhaustive":
@@ -130,7 +130,7 @@ def _check(criterion: Criterion, constraints: Constraints, method: str, pivoting
     if method in ("gks", "raf"):
         if not isinstance(criterion, Information):
             raise InputError(
-                f"method '{method}' serves only criterion 'eig'. Use 'auto', 'greedy' or 'exchange'."
+                f"method '{method}' serves only criterion 'eig'. Use 'auto' or 'greedy'."
             )
         if keys := beyond_pivoting(constraints):
             raise InputError(
