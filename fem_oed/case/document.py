@@ -8,12 +8,22 @@ from typing import Any
 import pydantic
 from mpi4py import MPI
 
-from fem_oed.case import limits
+from fem_oed.case import limits, schema
 from fem_oed.case.messages import quoted, suggestion
 from fem_oed.case.schema import Case
 from fem_oed.case.text import decode, read_bytes
 from fem_oed.runtime.errors import InputError
 
+_TABLES: dict[str, type[pydantic.BaseModel]] = {
+    "mesh": schema.Mesh,
+    "model": schema.Model,
+    "time": schema.Time,
+    "background": schema.Background,
+    "model_error": schema.ModelError,
+    "truth": schema.Truth,
+    "sensors": schema.Sensors,
+    "design": schema.Design,
+}
 _EXPECTED = {
     "greater_than": "above {gt:g}",
     "greater_than_equal": "at least {ge:g}",
@@ -43,7 +53,10 @@ def _describe(error: Any) -> str:
         for part in path
         if part != "" and not re.fullmatch("<[a-z]+>", str(part))
     )
-    if kind == "value_error":
+    homes = [f"[{name}]" for name, table in _TABLES.items() if path[-1] in table.model_fields]
+    if homes and len(path) < 3 and str(context["error"]).startswith("unknown key"):
+        message = f"unknown key here. Move it to {' or '.join(homes)}."
+    elif kind == "value_error":
         message = str(context["error"])
     elif kind == "missing":
         message = "is missing. Add it."

@@ -55,7 +55,6 @@ class Expression:
     arguments: tuple["Expression", ...] = ()
     value: float = 0.0
     variables: frozenset[str] = frozenset()
-    degree: float = 0
 
     @property
     def is_condition(self) -> bool:
@@ -122,16 +121,10 @@ def _operation(name: str, *parts: Expression) -> Expression:
     if not all(part.is_condition for part in parts[:conditions]):
         raise InputError(f"{name!r} needs a condition, such as x < 1.")
     parts = (*parts[:conditions], *map(_number, parts[conditions:]))
-    degrees, last = [part.degree for part in parts], parts[-1]
-    degree = sum(degrees) if name in ("mul", "truediv") else max(degrees)
-    if name == "pow" and _is_degree(last.value) and not last.variables:
-        degree *= last.value
-    if degree > limits.EXPRESSION_DEGREE:
-        raise InputError(f"its degree is above the limit of {limits.EXPRESSION_DEGREE}. Lower it.")
-    if name == "truediv" and last == _constant(0):
+    if name == "truediv" and parts[1] == _constant(0):
         raise InputError("it divides by zero. Check its numbers.")
     variables = frozenset().union(*(part.variables for part in parts))
-    node = Expression(name, parts, variables=variables, degree=degree)
+    node = Expression(name, parts, variables=variables)
     return node if variables or node.is_condition else _constant(node.at(np.zeros((0, 1)))[0])
 
 
@@ -159,7 +152,7 @@ def _translate(node: ast.expr, depth: int) -> Expression:
         case ast.Name(name) if name in _CONSTANTS:
             return _constant(_CONSTANTS[name])
         case ast.Name(name) if name in _VARIABLES:
-            return Expression(name, variables=frozenset(name), degree=int(name != "t"))
+            return Expression(name, variables=frozenset(name))
         case ast.Name(name):
             known = (*_VARIABLES, *_CONSTANTS)
             raise InputError(f"{quoted(name)} is not a variable. {suggestion(name, known)}")

@@ -78,6 +78,8 @@ class Fields:
             expression = parsed.ufl(ufl.SpatialCoordinate(mesh), t)
         except (ValueError, ArithmeticError):  # UFL folds what only it sees is constant: 1/(0*x)
             raise InputError(f"{quoted(text)} is undefined everywhere. Check it.") from None
+        if isinstance(expression, ufl.constantvalue.ConstantValue):
+            return float(expression)
         return expression if t is None else Transient(expression, t.value.fill)
 
     def _file(self, field: FieldTable, vector: bool) -> Any:

@@ -8,5 +8,3 @@ CANDIDATES = 100_000
 SAMPLES = 10_000
 EXPRESSION_LENGTH = 10_000
 EXPRESSION_DEPTH = 100
-# The quadrature rule, and the time to compile it, grow with the degree.
-EXPRESSION_DEGREE = 40

@@ -8,11 +8,15 @@ from fem_oed.runtime.errors import InputError
 
 
 @contextmanager
-def at(place: object, joint: str = ": ") -> Iterator[None]:
-    """Put a file or key in front of the message of an `InputError` from the block."""
+def at(place: object, keys: Iterable[str] = ()) -> Iterator[None]:
+    """Put a file or key in front of the message of an `InputError` from the block.
+
+    A message that starts with one of the table's `keys` is joined to it by a dot.
+    """
     try:
         yield
     except InputError as error:
+        joint = "." if str(error).startswith(tuple(keys)) else ": "
         raise type(error)(f"{place}{joint}{error}") from error.__cause__
 
 

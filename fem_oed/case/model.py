@@ -23,7 +23,7 @@ def build_time(table: schema.Time) -> TimeGrid:
 
     end, read_until = time("end", table.end), time("read_until", table.read_until)
     times = [time(f"times[{i}]", t) for i, t in enumerate(table.times or ())] or None
-    with at("time", "."):
+    with at("time", schema.Time.model_fields):
         return TimeGrid(
             end,
             table.steps,
@@ -54,7 +54,7 @@ def build_model(
     velocity = None if table.velocity is None else fields.vector(f"{key}.velocity", table.velocity)
     entries = enumerate(table.boundary or ())
     boundary = [_boundary(f"{key}.boundary[{i}]", entry, fields) for i, entry in entries]
-    with at(key, "."):
+    with at(key, schema.Model.model_fields):
         return AdvectionDiffusion(
             fields.geometry.V,
             time,

@@ -9,6 +9,8 @@ from fem_oed.case.sheets import Exact
 from fem_oed.runtime.errors import InputError
 
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "–", "—"})
+# Most cells: a decimal point that cannot be a thousands separator.
+_PLAIN = re.compile(r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))", re.ASCII)
 _SPELLINGS = {
     mark: re.compile(
         rf"[+-]?(\d+|[1-9]\d{{0,2}}(?P<gap>[{other} '’])\d{{3}}((?P=gap)\d{{3}})*|(?=[{mark}]\d))"
@@ -23,6 +25,8 @@ def readings_of(text: str) -> dict[str, float]:
     """The number that a cell holds, for each decimal mark that makes sense of it."""
     if isinstance(text, Exact):
         return dict.fromkeys(".,", float(text))
+    if _PLAIN.fullmatch(text):
+        return {".": float(text)}
     text = text.replace("−", "-").removeprefix("'")
     return {
         mark: float(re.sub(rf"[^\d{mark}eE+-]", "", text).replace(",", "."))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import timedelta
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -108,10 +109,10 @@ def read_readings(path: str | Path, problem: "Problem") -> Array:
         times, used = read_times(table, Clock(time.start))
         cells = _wide(table, directory, used) if names is None else _long(table, directory, names)
         filled = [cell for cell in cells if table.rows[cell[0]][cell[1]].casefold() not in MISSING]
-        positions = {}
+        positions, position = {}, cache(partial(_position, time=time))
         for row in times.keys() & {row for row, _, _ in filled}:
             with table.reading(row, min(used)):
-                positions[row] = _position(times[row], time)
+                positions[row] = position(times[row])
         readings = np.full((len(time.reading_times), directory.count), np.nan)
         origin = np.zeros(readings.shape, dtype=int)
         for row, column, sensor in filled:

@@ -1,5 +1,6 @@
 """Tables as people save them: finding the header, and reading cells by column."""
 
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -126,8 +127,9 @@ class Table:
 
     def number(self, cell: str) -> float:
         """The number in a cell, with the decimal mark that the rest of the table uses."""
-        if len(set(numerals.readings_of(cell).values())) < 2:
-            return numerals.to_number(cell, "")
+        values = set(numerals.readings_of(cell).values())
+        if len(values) == 1 and math.isfinite(value := values.pop()):
+            return value
         value = numerals.to_number(cell, self._mark)
         if abs(value) >= 1000 and not self._grouped:
             self._grouped = True

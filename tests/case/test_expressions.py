@@ -67,8 +67,6 @@ def test_equality_allows_for_rounding():
         ("sqrt(-1)", "undefined"),
         ("(-8)^0.5", "undefined"),
         ("x/0", "divides by zero"),
-        ("x^1000000", "degree"),
-        ("((x^9)^9)^9", "degree"),
         ("(" * 4000 + "x" + ")" * 4000, "malformed"),
         ("-" * 9000 + "x", "deep"),
         ("x+" * 4000 + "x", "deep"),

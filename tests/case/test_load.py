@@ -83,6 +83,11 @@ def test_boundary_values_in_time(load):
     assert forecast(problem) == pytest.approx(np.add.outer([0.25, 0.5, 0.75], [0, 0.5, 1]))
 
 
+def test_an_expression_that_cancels_is_a_constant(load):
+    problem = load(model='diffusivity = 1\nsource = "0*x"\nreaction = "0*t"')
+    assert problem.model.uniform and not forecast(problem).any()
+
+
 def test_truth_overrides_the_model(load):
     problem = load(
         model="diffusivity = 1\nsource = 2",
@@ -115,7 +120,7 @@ def test_groups_and_fields_from_files(load, shared_path):
         design='criterion = "variance"\ntarget = { region = "brick", times = [1e6] }',
     )
     assert pytest.approx(np.array([[25, 50, 75], [2.5, 1, 0.5]])) == forecast(problem).T
-    assert len(problem.plan.target.region) == 4
+    assert COMM.allreduce(len(problem.plan.target.region)) == 4
 
 
 @pytest.mark.parametrize(("snap", "kept"), [(0, [0.3, 0.7]), (0.15, [0, 0.3, 0.7, 1])])
@@ -148,6 +153,7 @@ def test_fingerprint_covers_files_but_not_the_design(load):
         ({"mesh": 'file = "none.msh"'}, "mesh.file: there is no file"),
         ({"model": 'diffusivity = "x - 0.1"'}, "model.diffusivity"),
         ({"model": 'diffusivity = "1 + y"'}, "model.diffusivity: .* no such axis"),
+        ({"model": 'diffusivity = "((x^99)^99)^99"'}, "model.diffusivity .* degree"),
         ({"model": "diffusivity.groups.steel = 1"}, "model.diffusivity.groups: .* 'steel'"),
         ({"model": "diffusivity = 1\nvelocity = [1, 1]"}, "model.velocity: has 2 comp"),
         (
