@@ -1,4 +1,4 @@
-"""Small meshes, written by meshio and Gmsh."""
+"""Small meshes, written by meshio and Gmsh, and the cell shapes that tests run over."""
 
 import itertools
 

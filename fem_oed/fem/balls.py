@@ -9,7 +9,7 @@ import itertools
 
 import numpy as np
 
-from fem_oed.fem.cell_maps import CellMaps
+from fem_oed.fem.cell_maps import CellMaps, determinant
 from fem_oed.runtime.arrays import Array, Indices
 
 _EDGE = {1: 1.0, 2: 0.0625, 3: 0.5}  # longest edge of a cut box, in radii, by dimension
@@ -43,9 +43,9 @@ def ball_rule(
     used = weight > 0
     owner, reference, weight = owner[np.nonzero(used)[0]], reference[used], weight[used]
     if maps.simplex and maps.element.degree == 1:
-        stretch = np.linalg.det(nodes[:, 1:] - nodes[:, :1])[owner]
+        stretch = determinant(nodes[:, 1:] - nodes[:, :1])[owner]
     else:
-        stretch = np.linalg.det(maps.push(nodes[owner], reference)[1])
+        stretch = determinant(maps.push(nodes[owner], reference)[1])
     return cells[owner], reference, weight * np.abs(stretch)
 
 

@@ -83,7 +83,7 @@ class CellMaps:
             if not len(moving):
                 break
             image, jacobian = self.push(nodes[moving], reference[moving])
-            step = _least_squares(jacobian @ axes.T, image) @ axes
+            step = _least_squares(np.tensordot(jacobian, axes.T, 1), image) @ axes
             # The map need not be invertible outside the cell.
             moved = self.clip(reference[moving] - step)
             still = np.abs(moved - reference[moving]).max(1) < 1e-13
@@ -100,8 +100,19 @@ class CellMaps:
         return reference[best], images[best]
 
 
+def determinant(a: Array) -> Array:
+    """Of many matrices, shape (n, dim, dim), for which a LAPACK call each would be slow."""
+    if a.shape[1] == 3:
+        return np.einsum("ni,ni->n", a[:, 0], np.cross(a[:, 1], a[:, 2]))
+    return a[:, 0, 0] * a[:, 1, 1] - a[:, 0, 1] * a[:, 1, 0] if a.shape[1] == 2 else a[:, 0, 0]
+
+
 def _least_squares(matrices: Array, vectors: Array) -> Array:
-    try:
-        return np.linalg.solve(matrices, vectors[..., None])[..., 0]
-    except np.linalg.LinAlgError:  # not square, or singular
-        return (np.linalg.pinv(matrices) @ vectors[..., None])[..., 0]
+    """By Cramer's rule, on the normal equations if not square. Zero where there is no solution."""
+    if matrices.shape[1] != matrices.shape[2]:
+        vectors = np.einsum("nij,ni->nj", matrices, vectors)
+        matrices = np.einsum("nij,nik->njk", matrices, matrices)
+    columns = np.eye(matrices.shape[1], dtype=bool)
+    above = np.array([determinant(np.where(c, vectors[..., None], matrices)) for c in columns])
+    below = determinant(matrices)
+    return np.divide(above, below, out=np.zeros_like(above), where=below != 0).T

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 
+from fem_oed.fem.cell_maps import determinant
 from fem_oed.fem.formats.contents import Block, Contents, first_equal
 from fem_oed.runtime.arrays import Array, Indices, Mask
 from fem_oed.runtime.errors import InputError
@@ -84,8 +85,8 @@ def _orientation(cells: Block, x: Array) -> Array:
     # Coordinates are known only to their last place, which matters far from the origin.
     blur, signs = np.spacing(np.abs(x).max()), []
     for slope in slopes.transpose(1, 0, 2):
-        jacobian = slope @ nodes
-        volume, edges = np.linalg.det(jacobian), np.linalg.norm(jacobian, axis=2)
+        jacobian = np.einsum("kp,npd->nkd", slope, nodes)
+        volume, edges = determinant(jacobian), np.linalg.norm(jacobian, axis=2)
         least = edges.prod(1) * (_COLLAPSED + 2 * blur / edges.min(1).clip(blur))
         signs.append(np.sign(volume) * (np.abs(volume) > least))
     _refuse(cells.numbers, ~np.all(signs, axis=0), "is degenerate: it has a zero length or angle")
@@ -100,7 +101,7 @@ def _check_overlap(cells: Block, signs: Array) -> None:
     for facet in map(np.array, basix.topology(shape)[dim - 1]):
         # Both cells see the facet's vertices in the same order once they are sorted.
         local = facet[np.argsort(cells.nodes[:, facet], axis=1)]
-        side = signs * np.linalg.det(corners[local[:, :dim]] - corners.mean(0)) > 0
+        side = signs * determinant(corners[local[:, :dim]] - corners.mean(0)) > 0
         sides.append(np.column_stack([np.take_along_axis(cells.nodes, local, 1), side]))
     first = first_equal(np.concatenate(sides))
     if len(again := np.flatnonzero(first != np.arange(len(first)))):
