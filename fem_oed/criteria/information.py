@@ -51,7 +51,7 @@ class Information(Criterion):
         trace = algebra.largest_trace(self.gram, size)
         if self.root is not None:
             trace = np.sqrt(trace * size * self.gram.times)
-        return algebra.EPS * (trace + size * self.gram.times) if trace else 0.0
+        return algebra.EPS * (trace + 4 * size * self.gram.times) if trace else 0.0
 
 
 @dataclass(eq=False)

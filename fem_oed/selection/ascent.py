@@ -45,8 +45,8 @@ def _project(logits: Array, costs: Array, slots: int | None, money: float) -> Ar
     def counted(shifted: Array) -> Array:
         if slots is None:
             return shifted
-        ends = shifted.min() - _EDGE, shifted.max() + _EDGE
-        return shifted - _zero(lambda shift: _sigmoid(shifted - shift).sum() - slots, *ends)
+        ends = float(shifted.min()) - _EDGE, float(shifted.max()) + _EDGE
+        return shifted - _zero(lambda shift: float(_sigmoid(shifted - shift).sum()) - slots, *ends)
 
     if money == math.inf or not costs.any():
         return counted(logits)

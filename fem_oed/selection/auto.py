@@ -1,7 +1,6 @@
 """The default method: good designs first, then bounds, then proof while time lasts."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -19,17 +18,10 @@ _RESTARTS = 10
 _STRETCH = 300  # visits of branch and bound between restarts
 
 
-def auto(
-    base: State,
-    constraints: Constraints,
-    record: Record,
-    starts: Sequence[tuple[Sequence[int], float]],
-    seed: int,
-) -> None:
-    """Improve on some designs, given with their values, and bound the best value."""
-    for design, value in sorted(starts, key=lambda start: -start[1]):
-        if not record.closed:
-            exchange(base, constraints, record, design, value)
+def auto(base: State, constraints: Constraints, record: Record, seed: int) -> None:
+    """Improve on the record's design, and bound the best value."""
+    if not record.closed:
+        exchange(base, constraints, record, record.design, record.value)
     rng = np.random.default_rng(seed)
     if base.criterion.monotone:
         search = BranchAndBound(base, constraints, record)

@@ -14,6 +14,7 @@ from fem_oed.selection.packing import cheapest_first, solve_packing
 
 _SLACK = 1e-9  # so that rounding never breaks a budget or a spacing that is met exactly
 _NODES = 5000  # of the integer program that decides whether any design exists
+_FEW_SITES = 300  # with more, such a program is too slow to look ahead with
 
 
 class Constraints:
@@ -116,7 +117,7 @@ class Constraints:
         """A feasible design that extends a partial one, or None if none was found.
 
         Without spacing the answer is exact. With it, the sites of `hint` are tried first, then
-        the cheapest, and then an integer program with up to `nodes` nodes.
+        the cheapest, and then, if `nodes` is given, `solve_packing`.
         """
         slots, money = self.slots(chosen), self.money(chosen)
         if not slots:
@@ -127,6 +128,7 @@ class Constraints:
             if more is not None:
                 return [*chosen, *more]
         if nodes and self.close is not None:
+            nodes = nodes if allowed.sum() <= _FEW_SITES else 0
             more, _ = solve_packing(allowed, self.costs, self.close, slots, money, nodes)
         return None if more is None else [*chosen, *more]
 

@@ -134,7 +134,8 @@ class BranchAndBound:
         slots = self.constraints.slots(node.chosen)
         if slots is None:
             spent = np.cumsum(np.sort(self.constraints.costs[node.sites]))
-            slots = min(np.sum(spent <= self.constraints.money(node.chosen)), len(spent) // 2)
+            affordable = int(np.sum(spent <= self.constraints.money(node.chosen)))
+            slots = min(affordable, len(spent) // 2)
         return math.comb(len(node.sites), slots)
 
     def _prune(self, node: _Node, cut: Cut | None) -> bool:

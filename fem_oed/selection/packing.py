@@ -33,17 +33,25 @@ def cheapest_first(
 def solve_packing(
     allowed: Mask, costs: Array, close: Mask, slots: int, money: float, nodes: int
 ) -> tuple[list[int] | None, bool]:
-    """Decide the question by an integer program, limited in nodes so that all ranks agree.
+    """Try the least crowded sites first, then an integer program of up to `nodes` nodes.
+
+    The limit is on nodes, not time, so that all ranks agree.
 
     Returns:
         The sites or None, and whether the question was settled.
     """
-    from scipy.optimize import Bounds, LinearConstraint, milp
-    from scipy.sparse import csr_array
-
     sites = np.flatnonzero(allowed)
     if len(sites) < slots or np.sort(costs[sites])[:slots].sum() > money:
         return None, True
+    found = _least_crowded(allowed, close, slots)
+    if found is not None and costs[found].sum() <= money:
+        return found, True
+    if not nodes:
+        return None, False
+
+    from scipy.optimize import Bounds, LinearConstraint, milp
+    from scipy.sparse import csr_array
+
     rules = [LinearConstraint(np.ones(len(sites)), slots, slots)]
     if 0 < money < math.inf:
         # The solver's tolerance is absolute, so the row is scaled until that is negligible.
@@ -63,6 +71,19 @@ def solve_packing(
         return None, result.status == _INFEASIBLE
     taken = sites[result.x > 0.5]
     return (taken.tolist(), True) if costs[taken].sum() <= money else (None, False)
+
+
+def _least_crowded(allowed: Mask, close: Mask, slots: int) -> list[int] | None:
+    """Again and again, take the site that rules out the fewest others."""
+    left, crowding = allowed.copy(), close[allowed].sum(axis=0)
+    taken: list[int] = []
+    while len(taken) < slots and left.any():
+        taken.append(int(np.where(left, crowding, len(left)).argmin()))
+        gone = left & close[taken[-1]]
+        gone[taken[-1]] = True
+        left &= ~gone
+        crowding -= close[gone].sum(axis=0)
+    return taken if len(taken) == slots else None
 
 
 def _cliques(close: Mask) -> list[list[int]]:

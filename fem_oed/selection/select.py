@@ -103,12 +103,10 @@ def select(
     elif method == "exhaustive":
         exhaustive(base, constraints, record)
     elif method != "greedy":
-        starts = [(list(record.design), record.value)]
         if gram is not None and singular_vectors and not beyond_pivoting(constraints):
             design = pivoted(singular_vectors)
-            starts.append((design, criterion.score(design)))
-            record.offer(*starts[-1])
-        auto(base, constraints, record, starts, seed)
+            record.offer(design, criterion.score(design))
+        auto(base, constraints, record, seed)
     return _conclude(criterion, constraints, record, method)
 
 

@@ -181,3 +181,12 @@ def test_random_designs_are_seeded_and_uniform():
     scores = random_scores(*request, 1200, seed=3)
     assert np.array_equal(scores[:20], random_scores(*request, 20, seed=3))
     assert np.unique(scores, return_counts=True)[1] == pytest.approx([200] * 6, abs=45)
+
+
+def test_a_design_that_only_the_integer_program_finds():
+    # The cheapest site blocks its neighbours, and the least crowded one is too dear.
+    positions, costs = [0, 1, 2, 9], [2, 1, 2, 5]
+    constraints = Constraints(4, 2, 4, costs, positions=positions, min_spacing=2)
+    assert constraints.example == [0, 2]
+    with pytest.raises(InputError, match=r"min_spacing = 2, given budget = 3"):
+        Constraints(4, 2, 3, costs, positions=positions, min_spacing=2)
