@@ -14,6 +14,7 @@ from fem_oed.fem import assembly
 from fem_oed.fem.domain import FunctionDomain
 from fem_oed.fem.fields import Transient, current, nodal_values, set_time, state_function
 from fem_oed.fem.spaces import layout_of
+from fem_oed.linalg.draws import signs
 from fem_oed.linalg.layout import Layout
 from fem_oed.linalg.matrices import from_petsc
 from fem_oed.linalg.operator import Operator
@@ -87,7 +88,11 @@ class _Step:
     def pencil(self) -> Pencil:
         spatial = from_petsc(self._A, self._layout, self._layout, "the spatial operator")
         weights = np.where(self._weights > 0, self._weights, self.entry)
-        return Pencil(self.mass, spatial, self._shifted, self._free, weights, self.solver.entries)
+        probes = self._free[:, None] * signs(self._layout, 2, 0, "symmetry")
+        form = self._layout.inner(probes, self.mass @ probes)
+        symmetric = bool(abs(form[0, 1] - form[1, 0]) <= 1e-14 * abs(form[0, 0]))
+        entries = self.solver.entries
+        return Pencil(self.mass, spatial, self._shifted, self._free, weights, symmetric, entries)
 
 
 class LinearModel(FiniteElementModel):

@@ -27,6 +27,7 @@ class Pencil:
         shifted: From τ to a solver for N + τ𝒜, whose constrained rows are diagonal.
         free: The local nodes that are not constrained.
         weights: Positive local numbers of the size of N's diagonal.
+        symmetric: Whether N is symmetric on the free nodes.
         entries: About how many entries a factor has, which is what a solve costs.
     """
 
@@ -35,6 +36,7 @@ class Pencil:
     shifted: Callable[[float], Solver]
     free: Mask
     weights: Array
+    symmetric: bool
     entries: float
 
 

@@ -95,12 +95,23 @@ class Problem:
     def changed(self, **attributes: Any) -> "Problem":
         """A copy with some attributes replaced, which shares factorisations but no results."""
         other = copy.copy(self)
-        vars(other).update(attributes, memo={}, source=None)
+        vars(other).update({"memo": {}, "source": None} | attributes)
         return other
 
     def strong(self) -> "Problem":
         """The same problem without model error."""
         return self.changed(terms=self.terms[:1]) if len(self.terms) > 1 else self
+
+    def plain(self) -> "Problem":
+        """The same problem with the model's pencil hidden, so that every step is a solve."""
+        model = copy.copy(self.model)
+        model.pencil = None
+        return self.changed(model=model, source=self.source)
+
+    def throughout(self) -> "Problem":
+        """The same problem with readings at 0 and at every window's end."""
+        every = range(len(self.time.times))
+        return self if self.observed == every else self.changed(observed=every)
 
     @property
     def covariances(self) -> list[Covariance]:

@@ -1,26 +1,28 @@
 """Transposes for a small model that has no adjoint, from forward runs alone."""
 
 import copy
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from fem_oed.linalg.layout import chunks
 from fem_oed.linalg.matrices import from_rows
 from fem_oed.operators.model import Model
+from fem_oed.operators.problem import Problem
 from fem_oed.runtime.console import progress
 from fem_oed.runtime.memory import rank_memory
 
 MOST_RUNS = 5000  # for each distinct window; a larger state is sketched
+_known: WeakKeyDictionary[Model, Model] = WeakKeyDictionary()
 
 
-def can_tabulate(model: Model) -> bool:
-    """Whether the window operators are small enough to write down. Collective."""
+def _fits(model: Model) -> bool:
     layout = model.layout
     size = 8.0 * layout.counts.max() * layout.size * len(set(model.windows))
     return layout.size <= MOST_RUNS and size <= 0.3 * rank_memory(layout.comm)
 
 
-def tabulated(model: Model) -> Model:
+def _tabulated(model: Model) -> Model:
     """The same model with each window as a dense matrix, from one run for each unknown."""
     layout, matrices = model.layout, {}
     distinct = dict.fromkeys(model.windows)
@@ -34,3 +36,12 @@ def tabulated(model: Model) -> Model:
     other = copy.copy(model)
     other.windows = [matrices[window] for window in model.windows]
     return other
+
+
+def with_adjoint(problem: Problem) -> Problem:
+    """The problem with an adjoint, if it has one or is small enough to be given one."""
+    if problem.model.has_adjoint or not _fits(problem.model):
+        return problem
+    if problem.model not in _known:
+        _known[problem.model] = _tabulated(problem.model)
+    return problem.changed(model=_known[problem.model])

@@ -1,0 +1,45 @@
+"""What a case will cost and what may spoil it, before any long work."""
+
+from typing import Any
+
+import numpy as np
+
+from fem_oed.api.placement import constraints_of
+from fem_oed.api.result import working_on
+from fem_oed.api.scores import chosen_target
+from fem_oed.api.workspace import Workspace
+from fem_oed.criteria.gram import fits_whole, peak_bytes
+from fem_oed.fem.linear_model import FiniteElementModel
+from fem_oed.operators.problem import Problem
+from fem_oed.runtime.memory import GB, rank_memory
+from fem_oed.runtime.version import RESULT_FORMAT, VERSION
+
+
+def check(problem: Problem) -> dict[str, Any]:
+    """Validate a case's design request, and give its sizes and warnings. Collective."""
+    model, plan, comm = problem.model, problem.plan, problem.comm
+    assert isinstance(model, FiniteElementModel)
+    mesh = model.V.mesh
+    with working_on(problem) as notes:
+        chosen_target(Workspace(problem), plan.criterion, None)
+        if plan.count is not None or plan.budget is not None:
+            constraints_of(problem, plan)
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    corners = np.array(comm.allgather([x.min(0, initial=np.inf), x.max(0, initial=-np.inf)]))
+    return {
+        "format": RESULT_FORMAT,
+        "version": VERSION,
+        "extent": [corners[:, 0].min(axis=0).tolist(), corners[:, 1].max(axis=0).tolist()],
+        "cells": mesh.topology.index_map(mesh.topology.dim).size_global,
+        "unknowns": problem.layout.size,
+        "steps": problem.time.steps,
+        "windows": problem.time.windows,
+        "candidates": problem.sensors.count,
+        "readings": problem.sensors.count * len(problem.observed),
+        "gram_held_whole": fits_whole(problem),
+        "memory_gb": peak_bytes(problem) / GB,
+        "memory_available_gb": rank_memory(comm) / GB,
+        **model.facts(),
+        "warnings": notes,
+        "case": problem.source and problem.source.resolved,
+    }

@@ -1,0 +1,157 @@
+"""A chosen design, with its files and pictures."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_oed.api.scores import Scored, posterior_of
+from fem_oed.api.uncertainty import std_note, std_scene
+from fem_oed.api.workspace import Workspace
+from fem_oed.assimilation.conditioning import Conditioning
+from fem_oed.assimilation.spread import spread
+from fem_oed.criteria.gram import Gram
+from fem_oed.operators.domain import Grid
+from fem_oed.report.results import write_sensors
+from fem_oed.report.scenes import Scene, SensorScene
+from fem_oed.runtime.console import warn
+from fem_oed.runtime.errors import CapabilityError, ComputationError, InputError
+from fem_oed.runtime.ranks import on_root
+from fem_oed.selection.constraints import Constraints
+
+_KEYS = ("method", "value", "upper_bound", "proved_optimal", "time_limit_reached")
+_ANSWERS = ("gain_curve", "failure_loss", "random_designs", "strong_design")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Design(Scored):
+    """The sensors that `place` chose.
+
+    Attributes:
+        method: The method asked for.
+        value: The criterion's value.
+        upper_bound: No feasible design has a higher value; None if no bound was computed.
+        proved_optimal: Whether none has a higher value than this one.
+        time_limit_reached: Whether the time limit ended the search.
+        gain_curve: The sensors, best first, each with the value of those so far.
+        failure_loss: What is lost if each sensor fails.
+        random_designs: The values of random feasible designs, and the share that this one beats.
+        strong_design: The design made as if the model were perfect, and what it loses.
+        constraints: Those that the design meets.
+    """
+
+    file = "design.json"
+    method: str
+    value: float
+    upper_bound: float | None
+    proved_optimal: bool
+    time_limit_reached: bool
+    gain_curve: list[dict[str, Any]] = field(repr=False)
+    failure_loss: list[dict[str, Any]] = field(repr=False)
+    random_designs: dict[str, Any] | None = field(default=None, repr=False)
+    strong_design: dict[str, Any] | None = field(default=None, repr=False)
+    constraints: Constraints = field(repr=False)
+    _overrides: dict[str, Any] = field(repr=False)
+    _work: Workspace = field(repr=False)
+    _own: Gram = field(repr=False)
+
+    def _entries(self) -> dict[str, Any]:
+        entries = super()._entries() | {key: getattr(self, key) for key in (*_KEYS, *_ANSWERS)}
+        for sensor in entries["sensors"]:
+            sensor["fixed"] = sensor["index"] in self.constraints.fixed
+        if source := self.problem.source:
+            asked = {
+                key: self.criterion if callable(v) else v for key, v in self._overrides.items()
+            }
+            design = source.resolved.get("design", {}) | asked
+            entries["case"] = source.resolved | {"design": design}
+        return entries
+
+    def _scene(self, grid: Grid | None) -> SensorScene | None:
+        sites, limits = self.problem.sensors, self.constraints
+        if sites.positions is None:
+            return None
+        title = f"{len(self.indices)} of {sites.count} sites, {self.eig:.4g} nats of information"
+        return SensorScene(
+            grid, sites.positions, self.indices, sites.names, limits.fixed, limits.forbidden, title
+        )
+
+    def plot(self, off_screen: bool | None = None) -> Any:
+        """The sensors on the domain, as a `pyvista.Plotter` on rank 0 and None on the others."""
+        domain = self.problem.model.domain
+        scene = self._scene(domain.grid() if domain else None)
+        if scene is None:
+            raise CapabilityError("A picture needs the sites' positions; give them to the sensors.")
+        if self.problem.comm.rank:
+            return None
+        from fem_oed.report.pictures import plotter
+
+        return plotter(scene, off_screen)
+
+    def save(
+        self, folder: str | Path, *, pictures: bool = True, report: bool | None = None
+    ) -> None:
+        """Write design.json and sensors.csv, and then sensors.png and report.html.
+
+        Args:
+            folder: Where; it is created.
+            pictures: Whether to draw sensors.png. A failure is a warning.
+            report: Whether to write report.html, and std.png for it. Default: as `pictures`.
+        """
+        folder = self._write(folder, lambda to, record: write_sensors(to / "sensors.csv", record))
+        report = pictures if report is None else report
+        skipped = ["sensors.png"] * (not pictures) + ["std.png", "report.html"] * (not report)
+        self._note_older(folder, *skipped)
+        if not (pictures or report):
+            return
+        domain = self.problem.model.domain
+        grid = domain.grid() if domain else None
+        scenes: dict[str, Scene | None] = {"sensors": self._scene(grid) if pictures else None}
+        note = ""
+        if report and domain:
+            scenes["std"], note = self._spread_scene(grid)
+        paths = {name: folder / f"{name}.png" for name, scene in scenes.items() if scene}
+        self._draw({paths[name]: scene for name, scene in scenes.items() if scene})
+        if report:
+            self._report(folder / "report.html", paths, note)
+
+    def _spread_scene(self, grid: Grid | None) -> tuple[Scene | None, str]:
+        last = self.problem.time.windows
+        try:
+            posterior = posterior_of(self._work, self.indices, self._own)
+            found = spread(posterior, [0, last], seed=self.seed)
+        except (InputError, ComputationError) as error:
+            warn(f"The report has no map of the standard deviation. {error}")
+            return None, ""
+        return std_scene(self.problem, grid, found, [0, last], self.positions), std_note(found)
+
+    def _std_by_time(self) -> dict[str, Any] | None:
+        gram, problem = self._work.known_gram(), self.problem
+        if gram is None:
+            return None
+        taken = np.ones((len(problem.observed), len(self.indices)), dtype=bool)
+        variances = Conditioning(gram.weak, self.indices, taken).variances()
+        prior, posterior = np.sqrt(np.mean(variances * problem.sensors.noise_std**2, axis=2))
+        return {"times": problem.time.reading_times, "prior": prior, "posterior": posterior}
+
+    def _report(self, path: Path, pictures: dict[str, Path], note: str) -> None:
+        by_time, record = self._std_by_time(), self.record()
+
+        def write() -> None:
+            from fem_oed.report.page import write_report
+
+            drawn = {name: file for name, file in pictures.items() if file.exists()}
+            write_report(
+                path,
+                record,
+                sensor_picture=drawn.get("sensors"),
+                std_picture=drawn.get("std"),
+                std_note=note,
+                std_by_time=by_time,
+            )
+
+        try:
+            on_root(self.problem.comm, write)
+        except Exception as error:  # the results are on disk, and stay valid
+            warn(f"{path} was not written: {error}")

@@ -1,0 +1,168 @@
+"""Scoring a given design."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_oed.api.result import working_on
+from fem_oed.api.scores import Scored, chosen_target, exact_scores
+from fem_oed.api.workspace import Workspace
+from fem_oed.criteria.blocks import DenseBlocks
+from fem_oed.criteria.estimators import ESTIMATORS, MAX_ITERATIONS
+from fem_oed.operators.formulations import FORMULATIONS, formulate
+from fem_oed.operators.plan import Target
+from fem_oed.operators.problem import Problem
+from fem_oed.operators.system import System
+from fem_oed.operators.tabulated import with_adjoint
+from fem_oed.runtime.arrays import Array
+from fem_oed.runtime.checks import integer, one_of
+from fem_oed.runtime.console import warn
+from fem_oed.runtime.errors import InputError
+
+SAMPLES = 16
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Evaluation(Scored):
+    """The scores of a design. `phi` is exact unless an estimator was asked for.
+
+    Attributes:
+        standard_error: Of an estimated Φ.
+        samples: The number of probes.
+        iterations: Lanczos steps for a probe, on average.
+        converged: Whether Lanczos converged; if not, the error exceeds the standard error.
+    """
+
+    file = "evaluation.json"
+    standard_error: float | None = None
+    samples: int | None = None
+    iterations: float | None = None
+    converged: bool | None = None
+
+    def _entries(self) -> dict[str, Any]:
+        entries = super()._entries()
+        if self.standard_error is not None:
+            del entries["phi_strong"]
+            for key in ("standard_error", "samples", "iterations", "converged"):
+                entries[key] = getattr(self, key)
+        return entries
+
+    def save(self, folder: str | Path) -> None:
+        """Write evaluation.json."""
+        self._write(folder)
+
+
+def design_sites(problem: Problem, sensors: Iterable[int | str] | str | None) -> list[int]:
+    """The indices of a design given by indices or names, or as "all" or None."""
+    if sensors is None or (isinstance(sensors, str) and sensors == "all"):
+        return list(range(problem.sensors.count))
+    indices = problem.sensors.indices([sensors] if isinstance(sensors, str) else sensors)
+    if not indices:
+        raise InputError("sensors is empty; a design needs at least one.")
+    return indices
+
+
+def evaluate(
+    problem: Problem,
+    sensors: Iterable[int | str] | str = "all",
+    *,
+    criterion: str | None = None,
+    target: Target | None = None,
+    estimator: str = "exact",
+    formulation: str | None = None,
+    samples: int | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    seed: int | None = None,
+    reduce: bool = True,
+    cache: str | Path | None = None,
+) -> Evaluation:
+    """Score a design. Collective.
+
+    Args:
+        problem: The problem.
+        sensors: Indices or names, or "all".
+        criterion: "eig", or "variance" for that score as well. Default: the case's.
+        target: For "variance". Default: the case's.
+        estimator: "exact", "slq" or "xnystrace".
+        formulation: For an estimator: "preconditioned" (default), "unpreconditioned", "saddle1"
+            or "saddle2". XNysTrace takes only the first.
+        samples: The number of probes of an estimator (16).
+        max_iterations: The most Lanczos steps for a probe.
+        seed: For the probes. Default: the case's.
+        reduce: Whether G may come from the reduced sweep.
+        cache: A folder in which a case's G is saved, and looked for.
+    """
+    work = Workspace(problem, problem.plan.seed if seed is None else seed, cache, reduce)
+    indices = design_sites(problem, sensors)
+    with working_on(problem) as notes:
+        if one_of("estimator", estimator, ("exact", *ESTIMATORS)) == "exact":
+            if formulation is not None or samples is not None:
+                raise InputError(
+                    "formulation and samples apply to an estimator; choose slq or xnystrace."
+                )
+            criterion = one_of(
+                "criterion", criterion or problem.plan.criterion, ("eig", "variance")
+            )
+            target = chosen_target(work, criterion, target)
+            scores = exact_scores(work, indices, criterion == "variance", target)[0]
+        elif criterion not in (None, "eig") or target is not None:
+            raise InputError("The estimators give Φ only; the variance criterion needs 'exact'.")
+        else:
+            scores = _estimated(work, indices, estimator, formulation, samples, max_iterations)
+    return Evaluation(problem=problem, seed=work.seed, warnings=notes, **scores)
+
+
+def _estimated(
+    work: Workspace,
+    indices: list[int],
+    estimator: str,
+    formulation: str | None,
+    samples: int | None,
+    max_iterations: int,
+) -> dict[str, Any]:
+    name = one_of("formulation", formulation or FORMULATIONS[0], FORMULATIONS)
+    samples = integer("samples", SAMPLES if samples is None else samples, 2)
+    if estimator == "xnystrace" and name != "preconditioned":
+        raise InputError(
+            "xnystrace needs a positive semidefinite logarithm, which only the preconditioned "
+            "formulation has. Use that, or slq."
+        )
+    matrix = formulate(System(with_adjoint(work.problem), indices), name)
+    limit = integer("max_iterations", max_iterations, 1)
+    found = ESTIMATORS[estimator](matrix, samples, work.seed, max_iterations=limit)
+    if not found.converged:
+        warn(
+            f"Lanczos has not converged after {found.iterations:.0f} steps, so the estimate may "
+            "be off by far more than its standard error."
+        )
+    return {
+        "indices": indices,
+        "phi": found.value,
+        "route": f"{estimator}, {name}",
+        "exact": False,
+        "standard_error": found.standard_error,
+        "samples": samples,
+        "iterations": found.iterations,
+        "converged": found.converged,
+    }
+
+
+def gram(problem: Problem, *, strong: bool = False, reduce: bool = True) -> Array:
+    """G = AᵀA on every rank; row a·n_s + i is candidate i at the a-th reading time. Collective.
+
+    Args:
+        problem: The problem.
+        strong: Whether to leave the model error out.
+        reduce: Whether G may come from the reduced sweep.
+    """
+    work = Workspace(problem, problem.plan.seed, reduce=reduce)
+    with working_on(problem):
+        found = work.gram_of(range(problem.sensors.count))
+        if found.caveat:
+            warn(found.caveat)
+    matrix = found.strong if strong else found.weak
+    assert isinstance(matrix, DenseBlocks)
+    return np.array(matrix.time_major())

@@ -1,0 +1,236 @@
+"""Choosing a design."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from fem_oed.api.design import Design
+from fem_oed.api.result import working_on
+from fem_oed.api.scores import chosen_target, exact_scores
+from fem_oed.api.workspace import Workspace
+from fem_oed.criteria.columns import ShellBlocks
+from fem_oed.criteria.criterion import Criterion
+from fem_oed.criteria.custom import Custom
+from fem_oed.criteria.gram import fits_whole
+from fem_oed.criteria.information import Information
+from fem_oed.criteria.variance import VarianceRemoved
+from fem_oed.operators.plan import Plan, Target
+from fem_oed.operators.problem import Problem
+from fem_oed.operators.system import System
+from fem_oed.operators.tabulated import with_adjoint
+from fem_oed.runtime.checks import one_of, positive
+from fem_oed.runtime.console import warn
+from fem_oed.runtime.errors import InputError
+from fem_oed.runtime.ranks import on_root, together
+from fem_oed.selection.answers import failure_loss, gain_curve, random_scores
+from fem_oed.selection.constraints import Constraints
+from fem_oed.selection.select import METHODS, Selection, select
+from fem_oed.selection.subspace import sketch_vectors, svd_vectors
+
+
+def place(
+    problem: Problem,
+    k: int | None = None,
+    *,
+    budget: float | None = None,
+    method: str | None = None,
+    criterion: str | Callable[[list[int]], float] | None = None,
+    target: Target | None = None,
+    fixed: Sequence[int | str] | None = None,
+    forbidden: Sequence[int | str] | None = None,
+    min_spacing: float | None = None,
+    time_limit: float | None = None,
+    seed: int | None = None,
+    pivoting: str = "column",
+    matrix_free: bool = False,
+    reduce: bool = True,
+    cache: str | Path | None = None,
+) -> Design:
+    """Choose sensors. Collective. An argument left out is taken from the case's `[design]`.
+
+    Args:
+        problem: The problem.
+        k: The number of sensors, fixed ones included.
+        budget: The most that they may cost, fixed ones included.
+        method: "auto" (default), "greedy", "gks", "raf", "exchange", "exact", "exhaustive" or
+            "random".
+        criterion: "eig" (default), "variance", or a function of the chosen indices to maximise,
+            which every rank calls.
+        target: Where and when "variance" cares.
+        fixed: Sensors already installed, by index or name.
+        forbidden: Sites that may not be used.
+        min_spacing: The least distance from a new sensor to any other.
+        time_limit: Seconds for the search and its bound (10), after G is known.
+        seed: For every random draw (0).
+        pivoting: For "gks" and "raf": "column", or "strong" for strong rank-revealing QR.
+        matrix_free: For "gks" and "raf": work from shell matrices, and never form G for all
+            candidates. They do so anyway when G is too large.
+        reduce: Whether G may come from the reduced sweep.
+        cache: A folder in which a case's G is saved, and looked for.
+    """
+    given = {"count": k, "budget": budget, "method": method, "criterion": criterion}
+    given |= {"fixed": fixed, "forbidden": forbidden, "min_spacing": min_spacing}
+    given |= {"time_limit": time_limit, "seed": seed}
+    overrides: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    plan = replace(problem.plan, **overrides)
+    work = Workspace(problem, plan.seed, cache, reduce)
+    try:
+        plan = replace(plan, target=chosen_target(work, plan.criterion, target))
+        constraints = constraints_of(problem, plan)
+        subspace = one_of("method", plan.method, METHODS) in ("gks", "raf")
+        if not subspace and (matrix_free or (pivoting != "column" and plan.method != "auto")):
+            raise InputError("pivoting and matrix_free apply to the methods gks and raf.")
+        positive("time_limit", plan.time_limit, or_zero=True)
+    except InputError as error:
+        raise InputError(f"{problem.source.path}: {error}" if problem.source else error) from None
+
+    with working_on(problem) as notes:
+        objective = _criterion(work, plan, matrix_free or (subspace and not fits_whole(problem)))
+        chosen = _search(work, objective, constraints, plan, pivoting)
+        variance = plan.criterion == "variance"
+        scores, own, own_objective = exact_scores(work, chosen.indices, variance, plan.target)
+        if isinstance(objective, Custom):
+            scores["criterion"], own_objective = "custom", objective.restricted(chosen.indices)
+        elif (gram := work.known_gram()) and gram.caveat:
+            warn(gram.caveat)
+            chosen = replace(chosen, upper_bound=None, proved_optimal=False)
+        value = own_objective.score(range(len(chosen.indices)))
+        bound = chosen.upper_bound
+        answers = _own_answers(problem, own_objective, chosen.indices)
+        answers |= _comparisons(work, objective, constraints, plan, value)
+    return Design(
+        problem=problem,
+        seed=work.seed,
+        warnings=notes,
+        value=value,
+        method=plan.method,
+        upper_bound=value if chosen.proved_optimal else bound and max(bound, value),
+        proved_optimal=chosen.proved_optimal,
+        time_limit_reached=chosen.time_limit_reached,
+        constraints=constraints,
+        _overrides=overrides,
+        _work=work,
+        _own=own,
+        **scores,
+        **answers,
+    )
+
+
+def constraints_of(problem: Problem, plan: Plan) -> Constraints:
+    """The plan's constraints, with those that the sites' own status sets."""
+    sites = problem.sensors
+
+    def having(status: str, listed: Sequence[int | str]) -> list[int]:
+        marked = {index for index, own in enumerate(sites.status) if own == status}
+        return sorted(marked.union(sites.indices([listed] if isinstance(listed, str) else listed)))
+
+    fixed, forbidden = having("fixed", plan.fixed), having("forbidden", plan.forbidden)
+    return on_root(
+        problem.comm,
+        lambda: Constraints(
+            sites.count,
+            plan.count,
+            plan.budget,
+            sites.costs,
+            fixed,
+            forbidden,
+            sites.positions,
+            plan.min_spacing,
+            sites.names,
+        ),
+    )
+
+
+def _criterion(work: Workspace, plan: Plan, matrix_free: bool) -> Criterion:
+    problem, function = work.problem, plan.criterion
+    if callable(function):
+
+        def agreed(indices: list[int]) -> float:
+            with together(problem.comm):
+                value = function(indices)
+            return problem.comm.bcast(value)
+
+        return Custom(agreed, problem.sensors.count)
+    if plan.criterion == "variance":
+        return VarianceRemoved(work.gram().weak, work.target(plan.target))
+    if matrix_free:
+        shell = System(problem).G
+        return Information(ShellBlocks(problem, shell, lambda sites: work.gram_of(sites).weak))
+    return Information(work.gram().weak)
+
+
+def _clock(comm: MPI.Comm, seconds: float) -> Callable[[], bool]:
+    """Whether time is up on rank 0, counted from the first call."""
+    start: list[float] = []
+
+    def expired() -> bool:
+        start[:] = start or [time.monotonic()]
+        over = time.monotonic() - start[0] >= seconds
+        return over if comm.size == 1 else comm.bcast(over)
+
+    return expired
+
+
+def _search(
+    work: Workspace, objective: Criterion, constraints: Constraints, plan: Plan, pivoting: str
+) -> Selection:
+    """Select on rank 0 alone, unless scores need every rank."""
+    problem, vectors = work.problem, {}
+    search = partial(select, objective, constraints, plan.method, seed=work.seed, pivoting=pivoting)
+    if plan.method == "raf":
+        vectors["sketch_vectors"] = partial(sketch_vectors, System(problem), seed=work.seed)
+    if plan.method == "gks" and objective.lazy:
+        vectors["singular_vectors"] = partial(svd_vectors, System(with_adjoint(problem)))
+    if vectors or objective.lazy or isinstance(objective, Custom):
+        return problem.comm.bcast(search(expired=_clock(problem.comm, plan.time_limit), **vectors))
+    return on_root(problem.comm, lambda: search(expired=_clock(MPI.COMM_SELF, plan.time_limit)))
+
+
+def _own_answers(problem: Problem, own: Criterion, indices: list[int]) -> dict[str, Any]:
+    places, names = range(len(indices)), problem.sensors.names
+    return {
+        "gain_curve": [
+            {"count": count, "index": indices[place], "value": value}
+            for count, (place, value) in enumerate(gain_curve(own, places), 1)
+        ],
+        "failure_loss": [
+            {"index": index, "name": names[index], "loss": loss}
+            for index, loss in zip(indices, failure_loss(own, places), strict=True)
+        ],
+    }
+
+
+def _comparisons(
+    work: Workspace, objective: Criterion, constraints: Constraints, plan: Plan, value: float
+) -> dict[str, Any]:
+    """Random designs, and the design made without model error. Both need G whole."""
+    if objective.lazy:
+        return {}
+    problem, custom = work.problem, isinstance(objective, Custom)
+    rows = constraints.largest * len(problem.observed)
+    count = 50 if custom else max(20, min(500, int(1e10 / rows**3)))
+    draw = partial(random_scores, objective, constraints, count, work.seed)
+    values = draw() if custom else on_root(problem.comm, draw)
+    answers: dict[str, Any] = {
+        "random_designs": {
+            "count": count,
+            "values": values.tolist(),
+            "mean": float(values.mean()),
+            "best": float(values.max()),
+            "share_beaten": float((values < value - 1e-9 * abs(value)).mean()),
+        }
+    }
+    if not custom and len(problem.terms) > 1:
+        blind: Criterion = Information(work.gram().strong)
+        if plan.criterion == "variance":
+            blind = VarianceRemoved(work.gram().strong, work.target(plan.target, strong=True))
+        method = "greedy" if plan.method == "greedy" else "exchange"
+        sites = _search(work, blind, constraints, replace(plan, method=method), "column").indices
+        score = objective.score(sites)
+        answers["strong_design"] = {"sensors": sites, "value": score, "loss": value - score}
+    return answers

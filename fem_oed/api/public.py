@@ -1,0 +1,30 @@
+"""The names of `fem_oed.__all__`, gathered from the layers."""
+
+# ruff: noqa: F401
+from fem_oed.api.assimilation import assimilate, synthetic_readings
+from fem_oed.api.design import Design
+from fem_oed.api.estimate import Estimate
+from fem_oed.api.evaluation import Evaluation, evaluate, gram
+from fem_oed.api.placement import place
+from fem_oed.case.load import load_case
+from fem_oed.fem.advection_diffusion import AdvectionDiffusion
+from fem_oed.fem.boundary import Dirichlet, Flux
+from fem_oed.fem.fields import Transient
+from fem_oed.fem.linear_model import LinearModel
+from fem_oed.fem.mesh_files import read_mesh
+from fem_oed.fem.nonlinear_model import NonlinearModel
+from fem_oed.fem.priors import BiLaplacian
+from fem_oed.fem.sensors import FormSensors, PointSensors
+from fem_oed.operators.black_box import BlackBox
+from fem_oed.operators.covariance import Ensemble, White
+from fem_oed.operators.matrix_covariance import Factored
+from fem_oed.operators.model_error import sampled_error
+from fem_oed.operators.plan import Target
+from fem_oed.operators.problem import Problem, Truth
+from fem_oed.operators.sensors import Sensors
+from fem_oed.operators.time import TimeGrid
+from fem_oed.operators.verification import check_adjoint, check_tangent
+from fem_oed.runtime.errors import CapabilityError, ComputationError, InputError
+from fem_oed.runtime.threads import share_cores
+
+share_cores()

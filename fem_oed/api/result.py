@@ -1,0 +1,104 @@
+"""What every result has in common."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, ClassVar
+
+from petsc4py import PETSc
+
+from fem_oed.operators.problem import Problem
+from fem_oed.report.results import prepare_folder, write_json
+from fem_oed.report.scenes import Scene
+from fem_oed.runtime.console import recorded, warn
+from fem_oed.runtime.ranks import on_root
+from fem_oed.runtime.version import RESULT_FORMAT, VERSION
+
+
+@contextmanager
+def working_on(problem: Problem) -> Iterator[list[str]]:
+    """Yield the list of a call's warnings, which starts with the problem's own."""
+    with recorded() as notes:
+        notes += problem.source.warnings if problem.source else []
+        for concern in problem.concerns():
+            if ("told", concern) in problem.memo:
+                notes.append(concern)
+            else:
+                warn(concern)
+                problem.memo["told", concern] = True
+        yield notes
+    # Under MPI, PETSc frees collected objects only when all ranks ask together.
+    PETSc.garbage_cleanup(problem.comm)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """A result, the same on every rank. Its methods are collective.
+
+    Attributes:
+        problem: The problem.
+        seed: That of every random draw.
+        route: How Φ was computed.
+        exact: False if the result is an estimate, or if precision was lost.
+        warnings: What may have spoilt it.
+    """
+
+    file: ClassVar[str]
+    problem: Problem = dataclasses.field(repr=False)
+    seed: int
+    route: str
+    exact: bool
+    warnings: list[str] = dataclasses.field(repr=False)
+
+    def _entries(self) -> dict[str, Any]:
+        """The result's own part of its record."""
+        raise NotImplementedError
+
+    def record(self) -> dict[str, Any]:
+        """The result as it is stored in JSON."""
+        source = self.problem.source
+        shared = {
+            "format": RESULT_FORMAT,
+            "version": VERSION,
+            "seed": self.seed,
+            "route": self.route,
+            "exact": self.exact,
+            "linearised": self.problem.model.linearised,
+            "warnings": list(self.warnings),
+        }
+        entries = self._entries()
+        return shared | entries | {"case": entries.get("case", source and source.resolved)}
+
+    def _write(self, folder: str | Path, *more: Callable[[Path, dict[str, Any]], None]) -> Path:
+        """Write the JSON file, and more files from the same record."""
+        folder, record = Path(folder), self.record()
+
+        def write() -> None:
+            prepare_folder(folder)
+            write_json(folder / self.file, record)
+            for writer in more:
+                writer(folder, record)
+
+        on_root(self.problem.comm, write)
+        return folder
+
+    def _draw(self, scenes: dict[Path, Scene]) -> None:
+        """Draw rank 0's scenes. One that fails is a warning, and leaves no older picture."""
+
+        def draw() -> list[str]:
+            from fem_oed.report.render import render
+
+            failures = render(scenes)
+            for path in scenes:
+                if any(failure.startswith(f"{path} ") for failure in failures):
+                    path.unlink(missing_ok=True)
+            return failures
+
+        for failure in on_root(self.problem.comm, draw):
+            warn(failure)
+
+    def _note_older(self, folder: Path, *names: str) -> None:
+        older = on_root(self.problem.comm, lambda: [n for n in names if (folder / n).exists()])
+        if older:
+            warn(f"From an earlier run, and not rewritten: {', '.join(older)} in {folder}.")

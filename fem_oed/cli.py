@@ -1,0 +1,227 @@
+"""The command line: arguments in, one call, result out."""
+
+import io
+import json
+import logging
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from mpi4py import MPI
+
+import fem_oed as oed
+from fem_oed.report import summaries
+from fem_oed.report.results import prepare_folder
+from fem_oed.runtime.console import logger
+from fem_oed.runtime.errors import InputError
+from fem_oed.runtime.exits import clean_exit
+from fem_oed.runtime.ranks import on_root
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+WORLD = MPI.COMM_WORLD
+
+
+def _option(*names: str, help: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=help, metavar=metavar, show_default=False)
+
+
+Case = Annotated[Path, typer.Argument(metavar="CASE", help="The case file.", show_default=False)]
+Out = Annotated[Path | None, _option(help="The folder for results. Default: CASE-out.")]
+NoPlot = Annotated[bool, _option("--no-plot", help="Make no pictures, fields or report.")]
+Json = Annotated[bool, _option("--json", help="Print the result alone, as JSON.")]
+Quiet = Annotated[bool, _option("--quiet", help="Print no progress, warnings or summary.")]
+Seed = Annotated[int | None, _option(help="For random draws. Default: the case's.")]
+NoReduce = Annotated[bool, _option("--no-reduce", help="Take every time step in full.")]
+_SENSORS = "all, names such as 3,17,Weir (#3 is always an index), or a design.json."
+
+
+def _start(case: Path, out: Path | None, quiet: bool) -> tuple[Any, Path]:
+    """Load the case, having first made sure that its results can be written."""
+    logger.setLevel(logging.ERROR if quiet else logging.WARNING)
+    folder = out or Path(f"{case.stem}-out")
+
+    def probe() -> None:
+        created = [path for path in (folder, *folder.parents) if not path.exists()]
+        prepare_folder(folder)
+        for path in created:
+            path.rmdir()
+
+    on_root(WORLD, probe)
+    return oed.load_case(case), folder
+
+
+def _show(record: dict[str, Any], text: Callable[[Any], str], as_json: bool, quiet: bool) -> None:
+    if WORLD.rank == 0 and (as_json or not quiet):
+        print(json.dumps(record, indent=2) if as_json else text(record), flush=True)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"fem-oed {oed.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Place sensors for an imperfect PDE model. Every command also runs under mpirun."""
+
+
+@app.command()
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write case.toml.")],
+    example: Annotated[str, typer.Option(help="plume (2D), rod (1D) or room (3D).")] = "plume",
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Write a commented case to start from."""
+    from fem_oed.case.examples import write_example
+
+    path = on_root(WORLD, lambda: write_example(folder, example))
+    _show(
+        {"case": str(path)}, lambda _: f"Wrote {path}. Next: fem-oed place {path}", as_json, quiet
+    )
+
+
+@app.command()
+def check(
+    case: Case,
+    out: Out = None,
+    no_plot: NoPlot = False,
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Validate a case, and show its sizes and what may spoil it. Writes nothing."""
+    from fem_oed.api import checking
+
+    _show(checking.check(_start(case, out, quiet)[0]), summaries.checked, as_json, quiet)
+
+
+@app.command()
+def place(
+    case: Case,
+    k: Annotated[int | None, _option("-k", "--count", help="The number of sensors.")] = None,
+    budget: Annotated[float | None, _option(help="The most that they may cost.")] = None,
+    method: Annotated[
+        str | None, _option(help="auto, greedy, gks, raf, exchange, exact, exhaustive or random.")
+    ] = None,
+    time_limit: Annotated[float | None, _option(help="Seconds for search and bound.")] = None,
+    seed: Seed = None,
+    no_reduce: NoReduce = False,
+    out: Out = None,
+    no_plot: NoPlot = False,
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Choose sensors. Options override the case's design table."""
+    problem, folder = _start(case, out, quiet)
+    design = oed.place(
+        problem,
+        k,
+        budget=budget,
+        method=method,
+        time_limit=time_limit,
+        seed=seed,
+        reduce=not no_reduce,
+        cache=folder,
+    )
+    design.save(folder, pictures=not no_plot)
+    _show(design.record(), lambda r: f"{summaries.design(r)}\n\nSaved in {folder}", as_json, quiet)
+
+
+@app.command()
+def evaluate(
+    case: Case,
+    sensors: Annotated[str, _option(help=_SENSORS)],
+    estimator: Annotated[str, typer.Option(help="exact, slq or xnystrace.")] = "exact",
+    samples: Annotated[int | None, _option(help="The estimator's probes. Default: 16.")] = None,
+    formulation: Annotated[
+        str | None, _option(help="preconditioned (default), unpreconditioned, saddle1 or saddle2.")
+    ] = None,
+    seed: Seed = None,
+    no_reduce: NoReduce = False,
+    out: Out = None,
+    no_plot: NoPlot = False,
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Score a design."""
+    from fem_oed.case.names import parse_sensors
+
+    problem, folder = _start(case, out, quiet)
+    result = oed.evaluate(
+        problem,
+        parse_sensors(sensors, problem),
+        estimator=estimator,
+        formulation=formulation,
+        samples=samples,
+        seed=seed,
+        reduce=not no_reduce,
+        cache=folder,
+    )
+    result.save(folder)
+    _show(result.record(), summaries.scores, as_json, quiet)
+
+
+@app.command()
+def assimilate(
+    case: Case,
+    readings: Annotated[Path | None, _option(help="A table of readings.")] = None,
+    synthetic: Annotated[bool, _option("--synthetic", help="Read the case's truth.")] = False,
+    sensors: Annotated[str | None, _option(help=f"For --synthetic: {_SENSORS}")] = None,
+    strong: Annotated[bool, _option("--strong", help="Take the model as perfect.")] = False,
+    preconditioner: Annotated[str, typer.Option(help="gram, prior or none.")] = "gram",
+    samples: Annotated[int, typer.Option(min=2, help="For a large mesh's std fields.")] = 64,
+    seed: Seed = None,
+    no_reduce: NoReduce = False,
+    out: Out = None,
+    no_plot: NoPlot = False,
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Estimate the state from readings."""
+    from fem_oed.case.names import parse_sensors
+
+    if synthetic == (readings is not None) or synthetic != (sensors is not None):
+        raise InputError("Give either --readings FILE, or --synthetic with --sensors.")
+    problem, folder = _start(case, out, quiet)
+    values: Any = readings
+    if sensors is not None:
+        values = oed.synthetic_readings(problem, parse_sensors(sensors, problem), seed=seed)
+    estimate = oed.assimilate(
+        problem,
+        values,
+        strong=strong,
+        preconditioner=preconditioner,
+        seed=seed,
+        reduce=not no_reduce,
+        cache=folder,
+    )
+    estimate.save(folder, pictures=not no_plot, samples=samples)
+    _show(
+        estimate.record(), lambda r: f"{summaries.estimate(r)}\nSaved in {folder}", as_json, quiet
+    )
+
+
+def run() -> None:
+    """Run the command on this rank."""
+    if WORLD.rank:
+        sys.stdout = io.StringIO()
+    elif isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    # PETSc would take the command's flags for its own; its options come from PETSC_OPTIONS.
+    arguments, sys.argv[1:] = sys.argv[1:], []
+    command = typer.main.get_command(app)
+    with clean_exit():
+        try:
+            with command.make_context("fem-oed", arguments or ["--help"]) as context:
+                command.invoke(context)
+        except typer.Exit:
+            pass
+        except typer.BadParameter.__base__ as error:  # type: ignore[misc]
+            raise InputError(f"{error.format_message()} See fem-oed --help.") from None

@@ -1,0 +1,47 @@
+"""An orthonormal basis that grows a block at a time."""
+
+import numpy as np
+
+from fem_oed.linalg.layout import Layout
+from fem_oed.runtime.arrays import Array
+
+_FLOOR = 1e-7  # the smallest singular value that a Gram matrix still resolves
+_KEEP = 1e-5  # after one pass has scaled by up to 1 / _FLOOR: so 1e-12 of a column's own norm
+
+
+class Basis:
+    """Vectors that are orthonormal under a diagonal weight, held in one array.
+
+    SLEPc's block methods are not used, as they do not deflate a rank-deficient block.
+    """
+
+    def __init__(self, layout: Layout, weights: Array, capacity: int) -> None:
+        self._layout, self._weights = layout, weights[:, None]
+        # Columns cost no memory until they are written.
+        self._store = np.empty((layout.local, capacity), order="F")
+        self.vectors = self._store[:, :0]
+
+    def _orthogonalise(self, block: Array) -> tuple[Array, Array]:
+        """Take the basis out of a block, in place; return its singular values and directions."""
+        if self.vectors.shape[1]:
+            overlaps = self._layout.inner(self._weights * block, self.vectors)
+            block -= (overlaps @ self.vectors.T).T
+        values, directions = np.linalg.eigh(self._layout.inner(block, self._weights * block))
+        return np.sqrt(np.maximum(values, 0)), directions
+
+    def extend(self, block: Array) -> Array:
+        """Add what is new in a block, which is overwritten; return the vectors added."""
+        norms = np.sqrt(self._layout.dots(block, self._weights * block))
+        block /= np.where(norms > 0, norms, 1)
+        values, directions = self._orthogonalise(block)
+        scales = np.maximum(values, _FLOOR)
+        while True:
+            block = ((directions / scales).T @ block.T).T
+            values, directions = self._orthogonalise(block)
+            scales, directions = values[values > _KEEP], directions[:, values > _KEEP]
+            if scales.min(initial=1) > 1e-2:
+                break
+        known = self.vectors.shape[1]
+        self.vectors = self._store[:, : known + len(scales)]
+        np.matmul((directions / scales).T, block.T, out=self.vectors[:, known:].T)
+        return self.vectors[:, known:]
