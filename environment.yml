@@ -10,6 +10,8 @@ dependencies:
   - petsc4py
   - slepc4py
   - mpi4py
+  # The solver may otherwise pick a BLAS with generic kernels, ten times slower.
+  - libblas=*=*openblas
   - numpy
   - scipy
   - pyvista
