@@ -9,7 +9,7 @@ from PIL.Image import Image
 
 from fem_oed.operators.domain import Grid
 from fem_oed.report import stamps, style
-from fem_oed.report.datasets import mesh_of, segments, surface_of
+from fem_oed.report.datasets import edges_of, mesh_of, segments, surface_of
 from fem_oed.report.views import View
 from fem_oed.runtime.arrays import Array
 
@@ -64,19 +64,15 @@ def draw(view: View, grid: Grid) -> None:
         else:
             opacity = 1 if grid.dimension == 2 else 0.4 if len(parts) > 1 else 0.16
             view.draw(part, opacity=opacity, **paint)
-            view.draw(edges_of(part), 1, color=style.MUTED, line_width=1.5, point_size=1.5)
+            view.draw(
+                edges_of(part, closed=grid.dimension == 3),
+                1,
+                color=style.MUTED,
+                line_width=1.5,
+                point_size=1.5,
+            )
     if speed is not None:
         _draw_flow(view, grid, float(speed.max()))
-
-
-def edges_of(surface: pv.PolyData) -> pv.PolyData:
-    """The outline of a flat surface, or the creases of a closed one."""
-    edges = surface.extract_feature_edges(
-        30, non_manifold_edges=False, manifold_edges=False, clear_data=True
-    )
-    # Edges shorter than a pixel leave gaps, which dots at their ends fill.
-    edges.verts = pv.PolyData(edges.points).verts
-    return edges
 
 
 def _speed(grid: Grid) -> Array | None:

@@ -39,6 +39,19 @@ def slice_of(mesh: pv.DataSet, axis: str) -> pv.PolyData:
     return _near_origin(mesh, lambda m: m.slice(axis, 1e-4 * np.ptp(m.points, axis=0)))
 
 
+def edges_of(surface: pv.PolyData, *, closed: bool = False) -> pv.PolyData:
+    """The outline of a flat surface, or the creases of a closed one."""
+    if closed:
+        # DOLFINx's cells face either way, and every flip would count as a crease.
+        surface = surface.compute_normals(point_normals=False, consistent_normals=True)
+    edges = surface.extract_feature_edges(
+        30, feature_edges=closed, non_manifold_edges=False, manifold_edges=False, clear_data=True
+    )
+    # Edges shorter than a pixel leave gaps, which dots at their ends fill.
+    edges.verts = pv.PolyData(edges.points).verts
+    return edges
+
+
 def _near_origin(mesh: pv.DataSet, cut: Callable[[pv.DataSet], pv.PolyData]) -> pv.PolyData:
     """Apply a filter about the origin: some use single precision, too coarse for a map."""
     centre = np.array(mesh.center)

@@ -7,8 +7,7 @@ import pyvista as pv
 from matplotlib import colormaps
 
 from fem_oed.report import stamps, style
-from fem_oed.report.backdrop import edges_of
-from fem_oed.report.datasets import in_space, mesh_of, slice_of, surface_of
+from fem_oed.report.datasets import edges_of, in_space, mesh_of, slice_of, surface_of
 from fem_oed.report.scenes import FieldScene
 from fem_oed.report.sheets import open_sheet
 from fem_oed.report.views import Frame, View, paste
@@ -93,6 +92,7 @@ def _limits(fields: Iterable[Array]) -> tuple[float, float]:
     values = np.concatenate(list(fields))
     values = values[np.isfinite(values)]
     low, high = (values.min(), values.max()) if len(values) else (0, 0)
+    low, high = (0 if abs(end) < 1e-12 * (high - low) else end for end in (low, high))
     pad = 0 if high - low > 1e-9 * abs(high) else 0.05 * abs(high) or 1
     return low - pad, high + pad
 
@@ -112,5 +112,5 @@ def _surfaces(scene: FieldScene) -> tuple[pv.PolyData, pv.PolyData]:
         return surface, edges_of(surface)
     cuts = [slice_of(mesh, axis) for axis in "xyz"]
     cuts = [cut for cut in cuts if cut.n_points] or [surface]
-    outlines = [edges_of(part) for part in (surface, *cuts)]
+    outlines = [edges_of(surface, closed=True), *map(edges_of, cuts)]
     return cuts[0].append_polydata(*cuts[1:]), outlines[0].append_polydata(*outlines[1:])

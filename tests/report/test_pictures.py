@@ -10,7 +10,7 @@ from support import run
 from fem_oed.operators.domain import Grid
 from fem_oed.report import render as rendering
 from fem_oed.report import style
-from fem_oed.report.datasets import mesh_of, surface_of
+from fem_oed.report.datasets import edges_of, mesh_of, surface_of
 from fem_oed.report.render import render
 from fem_oed.report.scenes import FieldScene, SensorScene
 
@@ -102,6 +102,15 @@ def test_quadratic_cells_keep_map_coordinates():
     nodes = nodes + np.array([5e5 + 0.3, 5e6 + 0.3, 0])
     surface = surface_of(mesh_of(Grid(nodes, np.arange(6)[None], 22, 2)))
     assert abs(np.sort(surface.points, axis=0) - np.sort(nodes, axis=0)).max() < 1e-6
+
+
+@pytest.mark.parametrize(("dimension", "length"), [(2, 4), (3, 12)])
+def test_only_the_outline_is_drawn_whichever_way_cells_face(box, dimension, length):
+    mesh = mesh_of(box([0] * dimension, [1] * dimension)).triangulate()
+    cells = np.sort(mesh.cells.reshape(mesh.n_cells, -1)[:, 1:])  # as DOLFINx orders them
+    grid = Grid(np.array(mesh.points), cells, mesh.celltypes[0], dimension)
+    edges = edges_of(surface_of(mesh_of(grid)), closed=dimension == 3)
+    assert edges.compute_cell_sizes()["Length"].sum() == pytest.approx(length)
 
 
 def test_the_layer_needs_no_mpi():
