@@ -7,14 +7,20 @@ import ufl
 from dolfinx import fem
 
 from fem_oed.fem.assembly import cell_sizes, integral
-from fem_oed.fem.boundary import Dirichlet, Flux, claimed_facets, dirichlet_condition
+from fem_oed.fem.boundary import (
+    Dirichlet,
+    Flux,
+    claimed_facets,
+    dirichlet_condition,
+    refuse_negative_robin,
+)
 from fem_oed.fem.domain import FunctionDomain
 from fem_oed.fem.fields import coefficient, current, is_zero, made_of
 from fem_oed.fem.linear_model import LinearModel
 from fem_oed.fem.resolution import survey
 from fem_oed.fem.spaces import layout_of
 from fem_oed.operators.time import TimeGrid
-from fem_oed.runtime.checks import one_of, positive
+from fem_oed.runtime.checks import one_of
 
 
 def _streamline_time(V: fem.FunctionSpace, c: Any, kappa: Any, v: Any) -> Any:
@@ -99,10 +105,9 @@ class AdvectionDiffusion(LinearModel):
             if isinstance(entry, Dirichlet):
                 bcs.append(dirichlet_condition(V, tags.find(number), entry.value, name))
                 continue
-            if isinstance(entry.robin, int | float):
-                positive(f"{name} robin", entry.robin, or_zero=True)
             ds = ufl.Measure("ds", mesh, number, subdomain_data=tags)
             parts = [coefficient(mesh, x, name) for x in (entry.flux, entry.robin, entry.ambient)]
+            refuse_negative_robin(parts[1], ds, time, name)
             flux, robin, ambient = map(current, parts)
             operator += integral(robin * u * w, ds, name)
             loads.append(integral((flux + robin * ambient) * w, ds, name))

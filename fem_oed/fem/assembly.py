@@ -42,6 +42,12 @@ def _is_polynomial(expression: Any) -> bool:
     return True
 
 
+def is_piecewise_linear(expression: Any) -> bool:
+    """Whether an expression has degree 1 or less in each cell, and so its extremes at vertices."""
+    expanded = expand_derivatives(expression)
+    return _is_polynomial(expanded) and np.max(estimate_total_polynomial_degree(expanded)) <= 1
+
+
 def integral(integrand: Any, measure: ufl.Measure, name: str) -> ufl.Form:
     """The integral: exact for a polynomial, and of degree 6 or more otherwise."""
     expanded = expand_derivatives(integrand)

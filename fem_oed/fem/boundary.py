@@ -5,11 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
-from fem_oed.fem.fields import Transient, nodal_values
+from fem_oed.fem.assembly import integral
+from fem_oed.fem.fields import Transient, current, nodal_values, set_time
+from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Indices
+from fem_oed.runtime.checks import positive
 from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.ranks import together
 
@@ -70,6 +74,24 @@ def claimed_facets(mesh: meshes.Mesh, boundary: Sequence[Dirichlet | Flux]) -> m
         claims[_facets(mesh, entry, f"boundary[{number}]")] = number
     facets = np.flatnonzero(claims >= 0).astype(np.int32)
     return meshes.meshtags(mesh, dim - 1, facets, claims[facets])
+
+
+def refuse_negative_robin(robin: Any, ds: ufl.Measure, time: TimeGrid, name: str) -> None:
+    """Check a coefficient at the quadrature points of its facets, at every step if it changes."""
+    value, varies = current(robin), isinstance(robin, Transient)
+    if isinstance(value, fem.Constant) and not varies:
+        positive(f"{name} robin", float(value.value), or_zero=True)
+        return
+    forms = fem.form([integral(ufl.max_value(side, 0), ds, name) for side in (-value, value)])
+    for number in range(1, int(time.lengths.sum()) + 1 if varies else 2):
+        set_time([robin], number * time.dt)
+        below, above = forms[0].mesh.comm.allreduce(np.array([*map(fem.assemble_scalar, forms)]))
+        if below > 1e-12 * above:
+            when = f" at t = {number * time.dt:g}" * varies
+            raise InputError(
+                f"{name} robin is negative on some of its facets{when}; "
+                "it must be zero or positive."
+            )
 
 
 def dirichlet_condition(V: fem.FunctionSpace, facets: Indices, value: Any, name: str) -> Any:

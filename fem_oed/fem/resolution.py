@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fem_oed.fem.assembly import cell_sizes
+from fem_oed.fem.assembly import cell_sizes, is_piecewise_linear
 from fem_oed.fem.fields import Transient, current, set_time
 from fem_oed.fem.spaces import owned_cells
 from fem_oed.linalg.layout import chunks
@@ -18,7 +18,8 @@ from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.ranks import together
 
 _KEYS = ("capacity", "diffusivity", "velocity", "reaction")
-_FINE_MESH = 50_000  # cells, above which few points a cell sample the domain well
+_SIGNED = ("capacity", "diffusivity")
+_FINE_MESH = 50_000  # cells, above which the midpoints give the figures well enough
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def _refuse_invalid(values: Array, vertices: int, when: str) -> None:
         bad = ~np.isfinite(value)
         # A coefficient may be singular at a vertex, where no quadrature rule looks.
         bad[:, :vertices] = False
-        if key in ("capacity", "diffusivity"):
+        if key in _SIGNED:
             bad |= value < -1e-12 * np.abs(value[:, vertices:]).max(axis=1, keepdims=True)
         if key == "capacity":
             bad[:, vertices:] |= value[:, vertices:] == 0
@@ -75,9 +76,11 @@ def survey(V: fem.FunctionSpace, time: TimeGrid, fields: dict[str, Any]) -> Reso
     if V.ufl_element().reference_value_shape:
         raise InputError("V must be a scalar space; LinearModel takes vector and mixed ones.")
     fine = mesh.topology.index_map(mesh.topology.dim).size_global > _FINE_MESH
-    vertices = basix.geometry(cell)
-    points = np.vstack([vertices, basix.make_quadrature(cell, 1 if fine else 6)[0]])
     parts = {key: current(field) for key, field in fields.items()}
+    # Any other coefficient may turn negative between the vertices and the midpoint.
+    few = fine and all(is_piecewise_linear(parts[key]) for key in _SIGNED)
+    vertices = basix.geometry(cell)
+    points = np.vstack([vertices, basix.make_quadrature(cell, 1 if few else 6)[0]])
     if "velocity" in parts:
         parts["velocity"] = ufl.sqrt(ufl.dot(parts["velocity"], parts["velocity"]))
     listed = [*(parts.get(key, 0) for key in _KEYS), *ufl.SpatialCoordinate(mesh)]
@@ -87,7 +90,8 @@ def survey(V: fem.FunctionSpace, time: TimeGrid, fields: dict[str, Any]) -> Reso
     worst = np.zeros(3)
     for number in range(int(time.lengths.sum()) if varies else 1, 0, -1):
         set_time(fields.values(), number * time.dt)
-        with together(mesh.comm):
+        # A mesh too large for floating point is refused when the matrices are assembled.
+        with together(mesh.comm), np.errstate(over="ignore", invalid="ignore"):
             for part in chunks(len(cells), 20_000):
                 values = compiled.eval(mesh, cells[part])
                 _refuse_invalid(values, len(vertices), f", t = {number * time.dt:g}" * varies)
