@@ -133,7 +133,7 @@ class Problem:
         found = [*self.model.concerns, *(c for cov in self.covariances for c in cov.concerns)]
         if self.model.domain and any(isinstance(t.covariance, Identity) for t in self.terms[1:]):
             found.append(
-                "White model error depends on the mesh: the gain grows as cells shrink. "
+                "White model error depends on the mesh: on a fine one it acts as sensor noise. "
                 "A bi-Laplacian model error converges."
             )
         if not self.model.pinned:
