@@ -9,6 +9,8 @@ from scipy.linalg import eigh_tridiagonal
 from fem_oed.linalg.operator import Operator
 from fem_oed.runtime.arrays import Array, Indices, Mask
 
+_COARSEST = 1e-3  # the relative rounding error above which a result has not converged
+
 
 @dataclass(frozen=True)
 class Lanczos:
@@ -18,7 +20,7 @@ class Lanczos:
         quadratures: zᵀf(E)z.
         images: f(E)z, if asked for.
         iterations: Products with E.
-        converged: Whether the tolerance was met.
+        converged: Whether the tolerance was met, or a small floor that rounding sets.
     """
 
     quadratures: Array
@@ -37,6 +39,7 @@ class _Recurrence:
         self.beta: list[float] = []
         self.coefficients = np.zeros(0)
         self.quiet_checks = 0
+        self.precise = True
 
     @property
     def basis(self) -> Array:
@@ -45,18 +48,27 @@ class _Recurrence:
     def extend(self, vector: Array, beta: float) -> None:
         self.beta.append(beta)
         if len(self.beta) == len(self._rows):
-            self._rows = np.vstack([self._rows, np.empty_like(self._rows)])
+            full, self._rows = self._rows, np.empty((2 * len(self._rows), len(vector)))
+            self._rows[: len(full)] = full
         self._rows[len(self.beta)] = vector / beta
 
     def check(self, function: Callable[[Array], Array], tolerance: float, whole: bool) -> None:
         """Update f(T)e₁, and count the checks in a row that it, or its first entry, stood still."""
         values, vectors = eigh_tridiagonal(np.array(self.alpha), np.array(self.beta))
-        new = vectors @ (function(values) * vectors[0])
+        exact = function(values)
+        new = vectors @ (exact * vectors[0])
         change = new - np.pad(self.coefficients, (0, len(new) - len(self.coefficients)))
-        part = slice(None if whole else 1)
-        # Rounding in the small eigenvalues sets a floor that no iteration lowers.
-        floor = np.finfo(float).eps * np.abs(values).max() / max(np.abs(values).min(), 1.0)
-        still = np.linalg.norm(change[part]) <= max(tolerance * np.linalg.norm(new[part]), floor)
+
+        def size(spectrum: Array) -> float:
+            if whole:
+                return float(np.linalg.norm(spectrum * vectors[0]))
+            return float(np.abs(spectrum) @ vectors[0] ** 2)
+
+        # Rounding moves every eigenvalue by eps ‖E‖, which sets a floor that no iteration lowers.
+        moved = function(values + np.finfo(float).eps * np.abs(values).max())
+        floor, scale = size(moved - exact), size(exact)
+        self.precise = floor <= max(_COARSEST * scale, 1e-12)
+        still = np.linalg.norm(change if whole else change[0]) <= max(tolerance * scale, floor)
         self.quiet_checks = self.quiet_checks + 1 if still else 0
         self.coefficients = new
 
@@ -119,5 +131,5 @@ def lanczos(
         norms**2 * np.array([run.coefficients[0] for run in runs]),
         norms * np.array([run.coefficients @ run.basis for run in runs]).T if images else None,
         np.array([len(run.alpha) for run in runs]),
-        converged,
+        converged & np.array([run.precise for run in runs]),
     )
