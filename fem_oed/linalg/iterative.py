@@ -1,4 +1,4 @@
-"""PETSc's conjugate gradients and SLEPc's truncated SVD, on shell matrices."""
+"""PETSc's conjugate gradients and a truncated SVD by SLEPc, on shell matrices."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_oed.linalg.draws import normal
-from fem_oed.linalg.operator import Operator, unwrapped
+from fem_oed.linalg.operator import Operator, product, unwrapped
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import ComputationError
 
@@ -66,31 +66,55 @@ def conjugate_gradients(
         return x.array_r.copy(), iterations
 
 
-def right_singular_vectors(operator: Operator, count: int, prefix: str) -> Array:
-    """The leading right singular vectors, shape (columns, count), on every rank."""
+def _leading(operator: Operator, count: int, seed: int, prefix: str) -> tuple[Array, Array]:
+    """The largest eigenvalues that Krylov-Schur finds, and their vectors' local rows."""
     from slepc4py import SLEPc
 
     with ExitStack() as stack, unwrapped():
         shell = _owned(stack, operator.shell())
         vector = _owned(stack, shell.createVecRight())
-        vector.array_w[:] = normal(operator.cols, 1, 0, "svd")[:, 0]
-        svd = _owned(stack, SLEPc.SVD().create(shell.comm))
-        svd.setOptionsPrefix(prefix)
-        svd.setOperators(shell)
-        svd.setImplicitTranspose(True)
-        # Of the methods that keep no basis of the tall side, this one is accurate enough.
-        svd.setType("cross")
-        svd.setDimensions(count)
-        svd.setTolerances(1e-11)
-        svd.setInitialSpace([vector], [])
-        svd.setFromOptions()
-        svd.solve()
-        if svd.getConverged() < count:
+        vector.array_w[:] = normal(operator.cols, 1, seed, "svd")[:, 0]
+        eps = _owned(stack, SLEPc.EPS().create(shell.comm))
+        eps.setOptionsPrefix(prefix)
+        eps.setOperators(shell)
+        eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        eps.setDimensions(count)
+        eps.setTolerances(1e-11)
+        eps.setInitialSpace([vector])
+        eps.setFromOptions()
+        eps.solve()
+        if eps.getConverged() < count:
             raise ComputationError(
-                f"The SVD of {operator.name} found {svd.getConverged()} of {count} vectors."
+                f"The SVD of {operator.name} found {eps.getConverged()} of {count} vectors."
             )
-        vectors = np.empty((operator.cols.local, count))
+        values, vectors = np.empty(count), np.empty((operator.cols.local, count))
         for i in range(count):
-            svd.getVectors(i, None, vector)
+            values[i] = eps.getEigenpair(i, vector).real
             vectors[:, i] = vector.array_r
-        return operator.cols.gather(vectors)
+        return values, vectors
+
+
+def right_singular_vectors(operator: Operator, count: int, prefix: str) -> Array:
+    """The leading right singular vectors, shape (columns, count), on every rank.
+
+    They are found as eigenvectors of the cross product, as SLEPc's SVD would also compute and hold
+    the left vectors, which are far longer.
+    """
+    layout, cross = operator.cols, product(operator.T, operator, name=operator.name)
+    values, vectors = _leading(cross, count, 0, prefix)
+    # Shifted by this, the rest of the spectrum is resolved no finer than it has to be.
+    shift = max(values[-1], 1e-4 * values[0])
+
+    def rest(block: Array) -> Array:
+        image = cross @ (block - vectors @ layout.inner(vectors, block))
+        return image - vectors @ layout.inner(vectors, image) + shift * block
+
+    # One Krylov space holds only one copy of a repeated value, and symmetric domains have those.
+    for seed in range(1, count):
+        value, vector = _leading(Operator.symmetric(layout, rest, cross.name), 1, seed, prefix)
+        if value[0] - shift <= values[-1] + 1e-9 * shift:
+            break
+        place = int(np.sum(values >= value[0] - shift))
+        values = np.insert(values, place, value[0] - shift)[:count]
+        vectors = np.insert(vectors, place, vector[:, 0], axis=1)[:, :count]
+    return layout.gather(vectors)
