@@ -14,8 +14,9 @@ from fem_oed.runtime.arrays import Array, Indices
 
 
 def _shares(count: int, ranks: int) -> Indices:
-    """Offsets that cut `count` items into nearly equal runs."""
-    return -(-np.arange(ranks + 1) * count // ranks)
+    """Offsets that cut `count` items into nearly equal runs, the longer first, as PETSc does."""
+    places = np.arange(ranks + 1)
+    return places * (count // ranks) + np.minimum(places, count % ranks)
 
 
 class Layout:
