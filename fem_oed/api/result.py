@@ -51,6 +51,11 @@ class Result:
     exact: bool
     warnings: list[str] = dataclasses.field(repr=False)
 
+    @property
+    def linearised(self) -> bool:
+        """Whether it holds for a nonlinear model's linearisation, and not for the model itself."""
+        return self.problem.model.linearised
+
     def _entries(self) -> dict[str, Any]:
         """The result's own part of its record."""
         raise NotImplementedError
@@ -64,7 +69,7 @@ class Result:
             "seed": self.seed,
             "route": self.route,
             "exact": self.exact,
-            "linearised": self.problem.model.linearised,
+            "linearised": self.linearised,
             "warnings": list(self.warnings),
         }
         entries = self._entries()
