@@ -29,6 +29,7 @@ class Transient:
     Attributes:
         expression: The UFL expression, form or DirichletBC.
         update: Called with a time, it sets the Constants and Functions inside `expression`.
+            Times come in any order, and it must set the values on every call.
     """
 
     expression: Any
@@ -91,7 +92,7 @@ def coefficient(mesh: Mesh, field: Any, name: str, shape: tuple[int, ...] = ()) 
             raise InputError(f"{name} is {given}; it must be finite.")
         # As a Constant, every number shares one compiled form.
         result = fem.Constant(mesh, float(given))
-    elif isinstance(given, list | tuple | np.ndarray) and np.ndim(shape):
+    elif isinstance(given, list | tuple | np.ndarray):
         parts = [coefficient(mesh, part, name) for part in given]
         result = made_of(ufl.as_vector([current(part) for part in parts]), field, *parts)
     elif callable(given):

@@ -1,6 +1,6 @@
 """Any linear weak form, stepped by backward Euler."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -12,7 +12,8 @@ from petsc4py import PETSc
 
 from fem_oed.fem import assembly
 from fem_oed.fem.domain import FunctionDomain
-from fem_oed.fem.fields import Transient, current, nodal_values, set_time, state_function
+from fem_oed.fem.fields import Transient, current, nodal_values, state_function
+from fem_oed.fem.snapshot import Snapshot
 from fem_oed.fem.spaces import layout_of
 from fem_oed.linalg.draws import signs
 from fem_oed.linalg.layout import Layout
@@ -38,10 +39,14 @@ class FiniteElementModel(Model):
         super().__init__(layout_of(V), time)
         if time.steps is None:
             raise InputError("time needs steps, the number of backward Euler steps.")
-        self.V, self.bcs = V, list(bcs)
+        self.V, self.bcs = V, list(bcs) if isinstance(bcs, Iterable) else [bcs]
         self.domain = FunctionDomain(V, self.layout)
-        for bc in self.bcs:
-            dofs, owned = current(bc).dof_indices()
+        for number, bc in enumerate(map(current, self.bcs)):
+            if not isinstance(bc, fem.DirichletBC):
+                raise InputError(f"bcs[{number}] must come from dolfinx.fem.dirichletbc.")
+            if not V._cpp_object.contains(bc._cpp_object.function_space):
+                raise InputError(f"bcs[{number}] is not on V or one of its subspaces, V.sub(i).")
+            dofs, owned = bc.dof_indices()
             self.constrained[dofs[:owned]] = True
         self.pinned = pin_dirichlet
 
@@ -99,7 +104,7 @@ class LinearModel(FiniteElementModel):
     """The model m(∂u/∂t, w) + a(u, w) = l(w), with coefficients taken at each step's end.
 
     Wrap whatever changes in time in a `Transient`. If neither bilinear form does, they are
-    assembled here and factorised once.
+    factorised once. Coefficients keep the values that they have when the model is built.
 
     Args:
         V: The state's space, which may be vector-valued or mixed.
@@ -125,11 +130,11 @@ class LinearModel(FiniteElementModel):
         super().__init__(V, time, bcs, pin_dirichlet)
         if mass is None:
             mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-        self._bilinear = [mass, operator]
         self._forms = fem.form([self._check(mass, 2, "mass"), self._check(operator, 2, "operator")])
         self._load = None if load is None else fem.form(self._check(load, 1, "load"))
         self._forcing = [load, *self.bcs]
-        self._varies = any(isinstance(form, Transient) for form in self._bilinear)
+        self._varies = any(isinstance(form, Transient) for form in (mass, operator))
+        self._bilinear, self._linear = Snapshot([mass, operator]), Snapshot(self._forcing)
         self._offsets: dict[Any, Array] = {}
         self._steps: dict[int, _Step] = {}
         self._steps[1] = first = self._assemble(1)
@@ -142,8 +147,10 @@ class LinearModel(FiniteElementModel):
             self.pencil = first.pencil()
 
     def _assemble(self, number: int) -> _Step:
-        set_time(self._bilinear, number * self.time.dt)
-        N, A = (assembly.matrix(form, "The model") for form in self._forms)
+        # Under MPI, dropped matrices and factors wait for this, on the communicator they live on.
+        PETSc.garbage_cleanup(self.V.mesh.comm)
+        with self._bilinear.at(number * self.time.dt):
+            N, A = (assembly.matrix(form, "The model") for form in self._forms)
         return _Step(N, A, self.time.dt, self.layout, self.constrained, self.V.mesh.topology.dim)
 
     @cached_property
@@ -156,7 +163,6 @@ class LinearModel(FiniteElementModel):
         number = number if self._varies else 1
         if number in self._steps:
             return self._steps[number]
-        PETSc.garbage_cleanup(self.layout.comm)
         step = self._assemble(number)
         if len(self._steps) < self._room:
             self._steps[number] = step
@@ -180,12 +186,12 @@ class LinearModel(FiniteElementModel):
     def _forcing_at(self, number: int) -> Array:
         """Δt l(w) at the free nodes, and the boundary values at the others."""
         time = number * self.time.dt
-        set_time(self._forcing, time)
         values = fem.Function(self.V).x.array
-        if self._load is not None:
-            values[: self.layout.local] = self.time.dt * assembly.vector(self._load, self.V)
-        for bc in self.bcs:
-            current(bc).set(values)
+        with self._linear.at(time):
+            if self._load is not None:
+                values[: self.layout.local] = self.time.dt * assembly.vector(self._load, self.V)
+            for bc in self.bcs:
+                current(bc).set(values)
         forcing = values[: self.layout.local].copy()
         if not np.isfinite(self.layout.sum(np.abs(forcing).sum(keepdims=True))[0]):
             raise InputError(f"source or boundary has a value that is not finite at t = {time:g}.")

@@ -7,9 +7,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import NonlinearProblem
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from fem_oed.fem.fields import Transient, current, set_time
+from fem_oed.fem.fields import Transient, current, made_of, set_time
 from fem_oed.fem.linear_model import FiniteElementModel, LinearModel
+from fem_oed.fem.snapshot import Snapshot
 from fem_oed.operators.model import Model
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Array
@@ -20,11 +22,22 @@ from fem_oed.runtime.memory import require_memory
 _NEWTON = {
     "snes_rtol": 1e-12,
     "snes_stol": 1e-11,
-    "snes_atol": 0.0,
     "ksp_type": "preonly",
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
 }
+
+
+def _with_fixed_rules(form: ufl.Form) -> ufl.Form:
+    """The form with its quadrature stated, since UFL would guess another for its derivative."""
+    mesh, integrals = form.ufl_domain(), []
+    curved = mesh.ufl_coordinate_element().embedded_superdegree * mesh.topological_dimension
+    for integral in form.integrals():
+        degree = np.max(estimate_total_polynomial_degree(expand_derivatives(integral.integrand())))
+        degree += 0 if mesh.is_piecewise_linear_simplex_domain() else curved
+        rule = {"quadrature_degree": int(degree)} | integral.metadata()
+        integrals.append(integral.reconstruct(metadata=rule))
+    return ufl.Form(integrals)
 
 
 class NonlinearModel(FiniteElementModel):
@@ -33,7 +46,7 @@ class NonlinearModel(FiniteElementModel):
     A `Problem` uses its linearisation about the trajectory from the background's mean.
 
     Args:
-        u: The Function in which `residual` is written. Its values are overwritten.
+        u: The Function in which `residual` is written.
         time: Steps and windows.
         residual: The linear form F, or a `Transient` of it.
         mass: The bilinear form m, which must not depend on u. Default: the L² inner product.
@@ -61,6 +74,8 @@ class NonlinearModel(FiniteElementModel):
         self._check(mass, 2, "mass")
         if u not in current(residual).coefficients() or u in current(mass).coefficients():
             raise InputError("residual must depend on u, and mass must not.")
+        residual = made_of(_with_fixed_rules(current(residual)), residual)
+        self._given = Snapshot([residual, mass, *self.bcs])
         self._u, self._before, self._residual, self._mass = u, fem.Function(V), residual, mass
         change = ufl.action(current(mass), u) - ufl.action(current(mass), self._before)
         self._newton = NonlinearProblem(
@@ -76,16 +91,17 @@ class NonlinearModel(FiniteElementModel):
         function.x.scatter_forward()
 
     def _step(self, number: int, state: Array) -> Array:
-        set_time([self._residual, self._mass, *self.bcs], number * self.time.dt)
-        self._set(self._before, state)
-        self._set(self._u, state)
-        self._newton.solve()
+        with self._given.at(number * self.time.dt):
+            self._set(self._before, state)
+            self._set(self._u, state)
+            self._newton.solve()
+            state = self._u.x.array[: self.layout.local].copy()
         if (reason := self._newton.solver.getConvergedReason()) <= 0:
             raise ComputationError(
                 f"Newton's method failed in the step to t = {number * self.time.dt:g} "
-                f"(SNES reason {reason}). Take more steps."
+                f"(SNES reason {reason}). Take more steps, or start where the residual is defined."
             )
-        return self._u.x.array[: self.layout.local].copy()
+        return state
 
     def advance(self, window: int, states: Array) -> Array:
         """A block of states one window later, by the nonlinear model."""
@@ -112,7 +128,8 @@ class NonlinearModel(FiniteElementModel):
 
         jacobian = ufl.derivative(current(self._residual), self._u, ufl.TrialFunction(self.V))
         ends = [path[number] for number in np.cumsum([0, *self.time.lengths])]
-        return _Tangent(self, Transient(jacobian, update), self._mass, ends)
+        with self._given.at(self.time.dt):
+            return _Tangent(self, Transient(jacobian, update), self._mass, ends)
 
 
 class _Tangent(LinearModel):
