@@ -13,12 +13,14 @@ from fem_oed.linalg.matrices import by_columns
 from fem_oed.linalg.operator import Operator
 from fem_oed.operators.model import Model
 from fem_oed.operators.time import TimeGrid
+from fem_oed.operators.verification import check_adjoint
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.checks import integer
 from fem_oed.runtime.errors import ComputationError, InputError
 from fem_oed.runtime.ranks import on_root
 
 Step = Callable[[Array, int], Any]
+_TOLERANCE = 1e-5  # of linearity and of the adjoint; a solver in single precision passes
 
 
 def _call(function: Step, what: str, window: int, states: Array) -> Array:
@@ -27,15 +29,37 @@ def _call(function: Step, what: str, window: int, states: Array) -> Array:
     subject = f"The black box's {what} in window {window}"
     for column, state in enumerate(states.T):
         try:
-            result = np.asarray(function(state.copy(), window), dtype=float)
+            result = function(state.copy(), window)
         except (Exception, SystemExit) as error:
             raise ComputationError(f"{subject} raised {type(error).__name__}: {error}") from error
-        if result.shape != state.shape:
-            raise ComputationError(f"{subject} returned shape {result.shape}, not {state.shape}.")
-        if not np.isfinite(result).all():
-            raise ComputationError(f"{subject} returned NaN or infinite values.")
-        results[:, column] = result
+        results[:, column] = _checked(result, state, subject)
     return results
+
+
+def _checked(returned: Any, state: Array, subject: str) -> Array:
+    try:
+        result = np.asarray(returned).astype(float, casting="same_kind", copy=False)
+    except (TypeError, ValueError):
+        kind = getattr(returned, "dtype", type(returned).__name__)
+        raise ComputationError(f"{subject} returned {kind}, not an array of reals.") from None
+    if result.shape != state.shape:
+        raise ComputationError(f"{subject} returned shape {result.shape}, not {state.shape}.")
+    if not np.isfinite(result).all():
+        raise ComputationError(f"{subject} returned NaN or infinite values.")
+    return result
+
+
+def _differ(first: Array, second: Array, argument: Array) -> bool:
+    """Whether two images differ by more than the tolerance and their argument's rounding."""
+    norm = np.linalg.norm
+    return bool(norm(first - second) > _TOLERANCE * norm(first) + 1e-12 * norm(argument))
+
+
+def _not_linear(window: int) -> InputError:
+    return InputError(
+        f"The black box is not linear in window {window}. Give it the tangent linear model, "
+        "or write the model as a NonlinearModel."
+    )
 
 
 class BlackBox(Model):
@@ -46,6 +70,7 @@ class BlackBox(Model):
     Args:
         advance: From a state, shape (size,), and a window's number, counted from 0, to the state
             at that window's end. It must be linear, apart from a term that ignores the state.
+            It may overwrite its argument, and return a buffer that it uses again.
         size: The state's length.
         time: The windows.
         adjoint: The transpose of the linear part, with the same arguments.
@@ -64,6 +89,8 @@ class BlackBox(Model):
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
         super().__init__(Layout.even(comm, integer("size", size, 1)), time)
+        if not callable(advance) or not (adjoint is None or callable(adjoint)):
+            raise InputError("advance and adjoint must be functions of a state and a window.")
         self._advance, self._adjoint = advance, adjoint
         self._offsets = on_root(comm, partial(self._examine, time_invariant))
         count = time.windows
@@ -72,32 +99,43 @@ class BlackBox(Model):
         )
 
     def _linear(self, window: int, offset: Array, states: Array) -> Array:
-        run = partial(_call, self._advance, "advance", window)
-        if not offset.any():
-            return run(states)
-        # At the offset's own size, taking it away again loses no digits.
-        scales = np.abs(states).max(axis=0) / np.abs(offset).max()
-        return (run(states / np.where(scales > 0, scales, 1)) - offset) * scales
+        # Every run is at the size at which linearity is tested. It is no less than the offset's,
+        # so taking that away again loses no digits.
+        scales = np.abs(states).max(axis=0) / max(np.abs(offset).max(), 1)
+        moved = _call(self._advance, "advance", window, states / np.where(scales > 0, scales, 1))
+        return (moved - offset) * scales
 
     def _examine(self, time_invariant: bool) -> list[Array]:
         """Find each window's offset, and test what the user has promised."""
-        size, windows = self.layout.size, range(self.time.windows)
-        offsets = [_call(self._advance, "advance", i, np.zeros((size, 1))) for i in windows]
+        size, offsets, firsts = self.layout.size, [], []
         x, y = (2 * uniform(np.arange(size), 2, 0, "black box") - 1).T
-
-        def differ(first: Array, second: Array) -> bool:
-            return bool(np.linalg.norm(first - second) > 1e-5 * np.linalg.norm(first))
-
-        images = self._linear(0, offsets[0], np.c_[x, y, 3 * x - 2 * y])
-        if differ(images[:, 2], images[:, :2] @ [3, -2]):
-            raise InputError(
-                "The black box is not linear in window 0. Give it the tangent linear model, "
-                "or write the model as a NonlinearModel."
-            )
-        for i in windows[1:] if time_invariant else ():
-            if differ(images[:, :1], self._linear(i, offsets[i], x[:, None])):
-                raise InputError(f"time_invariant is set, but window {i} differs from window 0.")
+        for window in range(self.time.windows):
+            offsets.append(_call(self._advance, "advance", window, np.zeros((size, 1))))
+            images = self._linear(window, offsets[-1], np.c_[x, y, 2 * y - 3 * x])
+            if _differ(images[:, 2], images[:, :2] @ [-3, 2], x):
+                raise _not_linear(window)
+            firsts.append(images[:, 0])
+            if time_invariant and _differ(firsts[0], firsts[-1], x):
+                raise InputError(
+                    f"time_invariant is set, but window {window} differs from window 0."
+                )
         return offsets
+
+    def _follow(self, state: Array) -> None:
+        """Test linearity along a trajectory, whose states may be of any size."""
+        for window, offset in enumerate(self._offsets):
+            expected = self._linear(window, offset, state) + offset
+            before, state = state, _call(self._advance, "advance", window, state)
+            if _differ(state, expected, before):
+                raise _not_linear(window)
+
+    def about(self, initial: Array) -> Model:
+        """The box itself, once it has proved linear from `initial` on, and its adjoint right."""
+        whole = self.layout.gather(initial)[:, None]
+        on_root(self.layout.comm, partial(self._follow, whole))
+        if self._adjoint is not None:
+            check_adjoint(self, tolerance=_TOLERANCE)
+        return self
 
     def _window(self, window: int) -> Operator:
         shared = partial(by_columns, self.layout, self.layout)

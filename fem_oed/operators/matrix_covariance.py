@@ -47,12 +47,18 @@ class MatrixCovariance(Covariance):
             if isinstance(matrix.factor, PETSc.Mat):
                 cols = Layout(layout.comm, np.arange(*matrix.factor.getOwnershipRangeColumn()))
             else:
-                cols = Layout.even(layout.comm, getattr(matrix.factor, "shape", (0,))[-1])
+                cols = Layout.even(layout.comm, (getattr(matrix.factor, "shape", ()) or (0,))[-1])
             F = as_operator(matrix.factor, layout, cols, f"The factor of {name}")
+            try:
+                F.T @ normal(layout, 1, 0, "covariance check")
+            except (NotImplementedError, TypeError):
+                raise CapabilityError(f"The factor of {name} needs its adjoint, rmatvec.") from None
             return MatrixCovariance(product(F, F.T, name=name), F)
         given = as_operator(matrix, layout, layout, name)
         probes = normal(layout, 4, 0, "covariance check")
         form = layout.inner(probes, given @ probes)
+        if not np.isfinite(form).all():
+            raise InputError(f"{name} gives values that are NaN or infinite.")
         if not np.abs(form - form.T).max() <= 1e-7 * np.abs(form).max():
             raise InputError(f"{name} is not symmetric, so it is no covariance.")
         covariance = MatrixCovariance(Operator.symmetric(layout, given.action, name))

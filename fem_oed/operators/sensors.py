@@ -4,6 +4,7 @@ import copy
 import difflib
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -22,7 +23,7 @@ class _Reading(Operator):
     """O, with this rank's rows of Oᵀ at hand."""
 
     def __init__(self, layout: Layout, columns: Any) -> None:
-        self.columns = sparse.csc_array(columns)
+        self.columns = sparse.csc_array(columns, dtype=float)
         sites = Layout.on_root(layout.comm, columns.shape[1])
         adjoint = from_rows(layout, sites, self.columns, "Oᵀ")
         super().__init__(sites, layout, adjoint.T.action, adjoint.action, "O")
@@ -50,7 +51,10 @@ def _columns(matrix: Any, layout: Layout, count: int) -> Any:
         # A SciPy operator with no adjoint shows its entries one state at a time.
         rows = [sites.gather(operator @ layout.identity(part)) for part in chunks(layout.size, 256)]
         parts = [np.hstack(rows).T[layout.owned]]
-    return sparse.hstack([sparse.csc_array(part) for part in parts])
+    columns = sparse.hstack([sparse.csc_array(part) for part in parts])
+    if not all(layout.comm.allgather(np.isfinite(columns.data).all())):
+        raise InputError("The observation operator gives values that are NaN or infinite.")
+    return columns
 
 
 def _per_site(name: str, values: Any, count: int, or_zero: bool = False) -> Array:
@@ -65,6 +69,14 @@ def _per_site(name: str, values: Any, count: int, or_zero: bool = False) -> Arra
             f"{name} is {array[bad[0]]:g}{where}; it must be {'zero or ' * or_zero}positive."
         )
     return array
+
+
+def _positions(values: Any) -> Array:
+    with suppress(TypeError, ValueError):
+        array = np.c_[np.array(values, dtype=float)]
+        if array.ndim == 2 and 1 <= array.shape[1] <= 3 and np.isfinite(array).all():
+            return array
+    raise InputError("positions must be finite numbers, shape (sites, 1, 2 or 3 coordinates).")
 
 
 class Sensors:
@@ -104,7 +116,7 @@ class Sensors:
         self.costs = _per_site("cost", 1.0 if costs is None else costs, self.count, or_zero=True)
         self.names = [str(name) for name in (range(self.count) if names is None else names)]
         self.status = [""] * self.count if status is None else [word or "" for word in status]
-        self.positions = None if positions is None else np.c_[np.array(positions, dtype=float)]
+        self.positions = None if positions is None else _positions(positions)
         for key in ("names", "status", "positions"):
             if (given := getattr(self, key)) is not None and len(given) != self.count:
                 raise InputError(f"{key} has {len(given)} entries for {self.count} sites.")
@@ -135,6 +147,8 @@ class Sensors:
 
     def read(self, states: Array) -> Array:
         """Noise-free readings of a block of states, shape (sites, m), on every rank."""
+        if not isinstance(self.operator, Operator):
+            raise InputError("A matrix reads states once it is in a Problem; use problem.sensors.")
         return self.operator.rows.gather(self.operator @ states)
 
     def indices(self, sensors: Iterable[int | str]) -> list[int]:
@@ -148,7 +162,11 @@ class Sensors:
                 close = difflib.get_close_matches(sensor, self.names, 1)
                 hint = f"; did you mean {close[0]!r}?" if close else "."
                 raise InputError(f"No site is named {sensor!r}{hint}")
-            elif isinstance(sensor, Integral) and 0 <= sensor < self.count:
+            elif (
+                isinstance(sensor, Integral)
+                and type(sensor) is not bool
+                and 0 <= sensor < self.count
+            ):
                 found.append(int(sensor))
             else:
                 raise InputError(f"{sensor} is no site's index; use 0 to {self.count - 1}.")

@@ -40,8 +40,8 @@ def _tabulated(model: Model) -> Model:
 
 def with_adjoint(problem: Problem) -> Problem:
     """The problem with an adjoint, if it has one or is small enough to be given one."""
-    if problem.model.has_adjoint or not _fits(problem.model):
-        return problem
     if problem.model not in _known:
+        if problem.model.has_adjoint or not _fits(problem.model):
+            return problem
         _known[problem.model] = _tabulated(problem.model)
     return problem.changed(model=_known[problem.model])

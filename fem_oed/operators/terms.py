@@ -8,6 +8,7 @@ import numpy as np
 from fem_oed.operators.covariance import Covariance, Ensemble, Identity, LowRank, White
 from fem_oed.operators.matrix_covariance import MatrixCovariance
 from fem_oed.operators.model import Model
+from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.checks import positive
 from fem_oed.runtime.errors import InputError
 
@@ -25,6 +26,20 @@ class Term:
     scale: float
 
 
+def _deviations(members: Any, model: Model, name: str) -> Array:
+    """X, for which XXᵀ is the members' sample covariance."""
+    if isinstance(members, np.ndarray) and members.ndim == 2:
+        members = list(members.T)
+    shape = "a list of two or more states, or an array with a column for each"
+    if not isinstance(members, list | tuple) or len(members) < 2:
+        raise InputError(f"The ensemble of {name} must be {shape}.")
+    try:
+        states = np.column_stack([model.state(member) for member in members])
+    except InputError as error:
+        raise InputError(f"The ensemble of {name} must be {shape}. {error}") from None
+    return (states - states.mean(axis=1, keepdims=True)) / np.sqrt(len(members) - 1)
+
+
 def _covariance(given: Any, model: Model, name: str) -> Covariance:
     layout = model.layout
     if isinstance(given, Covariance):
@@ -34,12 +49,8 @@ def _covariance(given: Any, model: Model, name: str) -> Covariance:
     elif isinstance(given, White):
         covariance = Identity(layout)
     elif isinstance(given, Ensemble):
-        members = given.members.T if isinstance(given.members, np.ndarray) else given.members
-        if len(members) < 2 or np.ndim(given.members) == 1 == isinstance(members, np.ndarray):
-            raise InputError(f"{name} is an ensemble, and needs two or more members.")
-        states = np.column_stack([model.state(member) for member in members])
-        deviations = (states - states.mean(axis=1, keepdims=True)) / np.sqrt(len(members) - 1)
-        covariance = LowRank(layout, deviations, positive("nugget", given.nugget, or_zero=True))
+        nugget = positive("nugget", given.nugget, or_zero=True)
+        covariance = LowRank(layout, _deviations(given.members, model, name), nugget)
     else:
         covariance = MatrixCovariance.wrap(given, layout, name)
     return covariance.pinned(~model.constrained) if model.pinned else covariance

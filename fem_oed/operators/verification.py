@@ -8,27 +8,37 @@ import numpy as np
 from fem_oed.linalg.draws import normal
 from fem_oed.operators.model import Model
 from fem_oed.runtime.arrays import Array
-from fem_oed.runtime.errors import ComputationError
+from fem_oed.runtime.errors import ComputationError, InputError
 
 
-def check_adjoint(model: Model, *, tolerance: float = 1e-8, seed: int = 0) -> float:
+def check_adjoint(
+    model: Model, initial: Any = None, *, tolerance: float = 1e-8, seed: int = 0
+) -> float:
     """Test yᵀ(Mx) = (Mᵀy)ᵀx in every window; return the largest relative difference.
 
-    For a nonlinear model, pass `problem.model`, which is its linearisation.
+    Args:
+        model: The model.
+        initial: For a nonlinear model, the state along whose trajectory it is linearised.
+        tolerance: The largest relative difference that passes.
+        seed: For x and y.
 
     Raises:
         ComputationError: A window's adjoint is wrong.
     """
+    if not hasattr(model, "windows"):
+        if initial is None:
+            raise InputError("A nonlinear model has an adjoint along a trajectory; give initial.")
+        model = model.about(model.state(initial))
     layout, worst = model.layout, 0.0
     x, y = np.hsplit(normal(layout, 6, seed, "adjoint check"), 2)
-    for number, window in enumerate(model.about(np.zeros(layout.local)).windows):
+    for number, window in enumerate(model.windows):
         forward = layout.inner(y, window @ x)
         backward = layout.inner(window.T @ y, x)
         error = np.abs(forward - backward).max() / max(np.abs(forward).max(), 1e-300)
         if not error <= tolerance:
             raise ComputationError(
                 f"The adjoint of window {number} is wrong: yᵀ(Mx) and (Mᵀy)ᵀx differ by "
-                f"{error:.2g} of their size."
+                f"{error:.2g} of their size. It must be the transpose of the discrete window."
             )
         worst = max(worst, float(error))
     return worst
