@@ -1,6 +1,7 @@
 """PETSc's conjugate gradients and a truncated SVD by SLEPc, on shell matrices."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,8 @@ class _Preconditioner:
         self._shell = shell
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._shell.mult(x, y)
+        with unwrapped():
+            self._shell.mult(x, y)
 
 
 def conjugate_gradients(
@@ -66,12 +68,31 @@ def conjugate_gradients(
         return x.array_r.copy(), iterations
 
 
+@contextmanager
+def _failing_late(operator: Operator) -> Iterator[Operator]:
+    """Hold back a product's error, since a SLEPc solver that it interrupts cannot be destroyed."""
+    errors: list[BaseException] = []
+
+    def apply(block: Array) -> Array:
+        try:
+            return block if errors else operator.action(block)
+        except Exception as error:
+            errors.append(error)
+            return block
+
+    try:
+        yield Operator.symmetric(operator.rows, apply, operator.name)
+    finally:
+        if errors:
+            raise errors[0]
+
+
 def _leading(operator: Operator, count: int, seed: int, prefix: str) -> tuple[Array, Array]:
     """The largest eigenvalues that Krylov-Schur finds, and their vectors' local rows."""
     from slepc4py import SLEPc
 
-    with ExitStack() as stack, unwrapped():
-        shell = _owned(stack, operator.shell())
+    with ExitStack() as stack, unwrapped(), _failing_late(operator) as patient:
+        shell = _owned(stack, patient.shell())
         vector = _owned(stack, shell.createVecRight())
         vector.array_w[:] = normal(operator.cols, 1, seed, "svd")[:, 0]
         eps = _owned(stack, SLEPc.EPS().create(shell.comm))
