@@ -1,7 +1,7 @@
 """Place sensors for two coupled species, written as weak forms on a mixed space.
 
 A pollutant drifts down a channel and decays into a product, which drifts and spreads too. A probe
-for the pollutant costs 3, and one for the product costs 2. The product says something about the
+for the pollutant costs 2, and one for the product costs 3. The product says something about the
 pollutant that it came from, so which probes should a budget buy, and where should they go?
 
     mpirun -n 2 python demos/two_species.py
@@ -47,7 +47,7 @@ def channel(cells: int) -> oed.Problem:
         noise_std=0.05,
         component=kinds,
         names=[f"{'AB'[kind]}{number}" for number, kind in enumerate(kinds)],
-        costs=np.array([3, 2])[kinds],
+        costs=np.array([2, 3])[kinds],
     )
     return oed.Problem(
         model,

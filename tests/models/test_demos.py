@@ -65,7 +65,7 @@ def test_two_species_against_blocks_of_scalar_matrices(demo):
     dense = Dense([np.linalg.matrix_power(step, 6)] * 5, covariances, O, 0.05)
     assert_close(record["phi"], dense.phi(chosen(record)))
 
-    costs = np.array([3] * 18 + [2] * 15)
+    costs = np.array([2] * 18 + [3] * 15)
     affordable = [S for k in (2, 3) for S in combinations(range(33), k) if costs[[*S]].sum() <= 7]
     assert_close(record["phi"], dense.best(affordable))
 
