@@ -24,6 +24,7 @@ dependencies:
   - typer
   - rich
   - threadpoolctl
+  - pillow
   - psutil
   - jinja2
   - pytest

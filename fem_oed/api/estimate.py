@@ -111,7 +111,8 @@ class Estimate(Result):
         }
         positions = self.problem.sensors.positions
         used = None if positions is None else positions[~np.isnan(self.readings).all(axis=0)]
-        return FieldScene(grid, panels, used, "The most probable state", shared_scale=False)
+        alike = len(grid.components) == 1
+        return FieldScene(grid, panels, used, "The most probable state", shared_scale=alike)
 
     def plot(self, off_screen: bool | None = None) -> Any:
         """Snapshots of the estimate, as a `pyvista.Plotter` on rank 0 and None on the others."""

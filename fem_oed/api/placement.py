@@ -73,7 +73,7 @@ def place(
         reduce: Whether G may come from the reduced sweep.
         cache: A folder in which a case's G is saved, and looked for.
     """
-    given = {"count": k, "budget": budget, "method": method, "criterion": criterion}
+    given: dict[str, Any] = {"count": k, "budget": budget, "method": method, "criterion": criterion}
     given |= {"fixed": fixed, "forbidden": forbidden, "min_spacing": min_spacing}
     given |= {"time_limit": time_limit, "seed": seed}
     overrides: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
@@ -91,7 +91,7 @@ def place(
 
     with working_on(problem) as notes:
         objective = _criterion(work, plan, matrix_free or (subspace and not fits_whole(problem)))
-        chosen = _search(work, objective, constraints, plan, pivoting)
+        chosen = _search(work.problem, objective, constraints, plan, pivoting)
         variance = plan.criterion == "variance"
         scores, own, own_objective = exact_scores(work, chosen.indices, variance, plan.target)
         if isinstance(objective, Custom):
@@ -102,7 +102,7 @@ def place(
         value = own_objective.score(range(len(chosen.indices)))
         bound = chosen.upper_bound
         answers = _own_answers(problem, own_objective, chosen.indices)
-        answers |= _comparisons(work, objective, constraints, plan, value)
+        answers |= _comparisons(work, objective, constraints, plan, pivoting, value)
     return Design(
         problem=problem,
         seed=work.seed,
@@ -177,13 +177,13 @@ def _clock(comm: MPI.Comm, seconds: float) -> Callable[[], bool]:
 
 
 def _search(
-    work: Workspace, objective: Criterion, constraints: Constraints, plan: Plan, pivoting: str
+    problem: Problem, objective: Criterion, constraints: Constraints, plan: Plan, pivoting: str
 ) -> Selection:
     """Select on rank 0 alone, unless scores need every rank."""
-    problem, vectors = work.problem, {}
-    search = partial(select, objective, constraints, plan.method, seed=work.seed, pivoting=pivoting)
+    vectors: dict[str, Any] = {}
+    search = partial(select, objective, constraints, plan.method, seed=plan.seed, pivoting=pivoting)
     if plan.method == "raf":
-        vectors["sketch_vectors"] = partial(sketch_vectors, System(problem), seed=work.seed)
+        vectors["sketch_vectors"] = partial(sketch_vectors, System(problem), seed=plan.seed)
     if plan.method == "gks" and objective.lazy:
         vectors["singular_vectors"] = partial(svd_vectors, System(with_adjoint(problem)))
     if vectors or objective.lazy or isinstance(objective, Custom):
@@ -206,7 +206,12 @@ def _own_answers(problem: Problem, own: Criterion, indices: list[int]) -> dict[s
 
 
 def _comparisons(
-    work: Workspace, objective: Criterion, constraints: Constraints, plan: Plan, value: float
+    work: Workspace,
+    objective: Criterion,
+    constraints: Constraints,
+    plan: Plan,
+    pivoting: str,
+    value: float,
 ) -> dict[str, Any]:
     """Random designs, and the design made without model error. Both need G whole."""
     if objective.lazy:
@@ -225,12 +230,14 @@ def _comparisons(
             "share_beaten": float((values < value - 1e-9 * abs(value)).mean()),
         }
     }
-    if not custom and len(problem.terms) > 1:
+    if not custom and len(problem.terms) > 1 and plan.method != "random":
         blind: Criterion = Information(work.gram().strong)
         if plan.criterion == "variance":
             blind = VarianceRemoved(work.gram().strong, work.target(plan.target, strong=True))
-        method = "greedy" if plan.method == "greedy" else "exchange"
-        sites = _search(work, blind, constraints, replace(plan, method=method), "column").indices
+        # Like is compared with like, but a second search for a proof would double the wait.
+        method = plan.method if plan.method in ("greedy", "gks", "raf") else "exchange"
+        blind_plan = replace(plan, method=method)
+        sites = _search(problem.strong(), blind, constraints, blind_plan, pivoting).indices
         score = objective.score(sites)
         answers["strong_design"] = {"sensors": sites, "value": score, "loss": value - score}
     return answers

@@ -51,4 +51,6 @@ def std_scene(
         for place, time in enumerate(times)
         for name, values in fields.items()
     }
-    return FieldScene(grid, panels, sensors, "Standard deviation", shared_scale=False)
+    return FieldScene(
+        grid, panels, sensors, "Standard deviation", shared_scale=len(grid.components) == 1
+    )

@@ -8,7 +8,7 @@ from typing import Any
 from fem_oed.api.saved import Saved
 from fem_oed.criteria.blocks import BlockMatrix, DenseBlocks, Sites
 from fem_oed.criteria.conditioning import restrict
-from fem_oed.criteria.gram import Gram, fits_whole, gram_matrices
+from fem_oed.criteria.gram import Gram, fits_whole, gram_matrices, require_gram_memory
 from fem_oed.criteria.target import Weighting, target_matrix, weighting
 from fem_oed.operators.plan import Target
 from fem_oed.operators.problem import Problem
@@ -89,6 +89,7 @@ class Workspace:
 
     def gram_of(self, sites: Sites) -> Gram:
         """G for some sites alone, held whole."""
+        require_gram_memory(self.problem, len(sites))
         everyone = len(sites) == self.problem.sensors.count and fits_whole(self.problem)
         gram = self.gram() if everyone else self.known_gram()
         # An imprecise G for many sites may still be put right for a few.

@@ -41,7 +41,7 @@ def is_small(problem: Problem) -> bool:
     size, time, model = problem.layout.size, problem.time, problem.model
     stepping = model.pencil is None and not model.uniform and time.steps is not None
     work = size**2 * (1000 * time.lengths.sum() if stepping else size * time.windows)
-    return size <= DENSE_LIMIT and work <= 2e11 and model.has_adjoint
+    return size <= DENSE_LIMIT and bool(work <= 2e11) and model.has_adjoint
 
 
 def _covariances(problem: Problem, last: int) -> Iterator[tuple[int, Array]]:

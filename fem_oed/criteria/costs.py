@@ -38,10 +38,10 @@ class Costs:
         times = len(self._lengths) + 1
         columns = sites * times
         if self._problem.model.uniform:
-            steps, halves = sites * self._lengths.sum(), sum(self._halves)
+            steps, halves = float(sites * self._lengths.sum()), float(sum(self._halves))
             forms = float(len(self._halves))
         else:
-            steps = sites * self._lengths @ np.arange(times - 1, 0, -1)
+            steps = float(sites * self._lengths @ np.arange(times - 1, 0, -1))
             halves = sum(term.covariance.solves for term in self._problem.terms) / 2
             forms = len(self._problem.terms) / 3
         dense = 2 * self._size * columns**2 * forms + _CALL * self._lengths.sum()

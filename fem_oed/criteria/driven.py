@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_oed.criteria.costs import Costs
+from fem_oed.criteria.reduced_sweep import ReducedSpace
 from fem_oed.criteria.sweep import Space, active_terms, adjoint_states
 from fem_oed.linalg.layout import Layout, chunks
 from fem_oed.linalg.operator import Operator
@@ -58,7 +59,7 @@ def reading_coordinates(problem: Problem, space: Space, count: int) -> Iterator[
         yield time, np.pad(states, ((0, 0), (time * count, 0)))[:, problem.observed.start * count :]
 
 
-def covariance_inputs(problem: Problem, space: Reduced, combine: Array, cut: float) -> list[Inputs]:
+def covariance_inputs(problem: Problem, space: ReducedSpace, combine: Array, cut: float) -> list[Inputs]:
     """What drives Γ_pr OᵀΓ_R^{-1/2} times `combine`, given the readings' adjoint space."""
     terms = {term.time: term for term in active_terms(problem)}
     weights: dict[Covariance, dict[int, Array]] = {}

@@ -48,6 +48,16 @@ def gram_bytes(rows: int) -> float:
     return _COPIES * 8.0 * rows**2
 
 
+def require_gram_memory(problem: Problem, count: int) -> None:
+    """Refuse to hold G for this many sites if it does not fit. Collective."""
+    require_memory(
+        problem.comm,
+        gram_bytes(count * len(problem.observed)),
+        f"G for {count} sensors at {len(problem.observed)} reading times",
+        "Use fewer of either, or estimate Φ with the slq estimator.",
+    )
+
+
 def fits_whole(problem: Problem) -> bool:
     """Whether G for all candidates is held whole. Collective."""
     rows = problem.sensors.count * len(problem.observed)
@@ -187,12 +197,7 @@ def gram_matrices(problem: Problem, sites: Sites | None = None, seed: int = 0) -
         gram = _by_columns(able)
     else:
         sites = np.arange(problem.sensors.count) if sites is None else sites
-        require_memory(
-            problem.comm,
-            gram_bytes(len(sites) * len(problem.observed)),
-            f"G for {len(sites)} sensors at {len(problem.observed)} reading times",
-            "Use fewer of either, or estimate Φ with the slq estimator.",
-        )
+        require_gram_memory(problem, len(sites))
         if not able.model.has_adjoint:
             return _sketched(problem, sites, seed)
         gram = _whole(able, sites)

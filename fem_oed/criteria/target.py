@@ -41,7 +41,7 @@ def weighting(problem: Problem, target: Target | None) -> Weighting:
     target, layout, domain = target or Target(), problem.layout, problem.model.domain
     try:
         listed = problem.time.times if target.times is None else np.atleast_1d(target.times)
-        times = sorted(problem.time.index(time) for time in listed)
+        times = sorted(problem.time.index(float(time)) for time in listed)
     except InputError as error:
         raise InputError(f"target times: {error}") from None
     if not times or len(set(times)) < len(times):

@@ -40,7 +40,7 @@ def through_dense(
         PETSc.Mat().createDense(
             ((layout.local, layout.size), (PETSc.DECIDE, width)), array=array, comm=layout.comm
         )
-        for layout, array in ((cols, np.require(block, float, "FW")), (rows, result))
+        for layout, array in ((cols, np.require(block, float, ["F", "W"])), (rows, result))
     )
     try:
         with unwrapped():

@@ -46,7 +46,6 @@ class Solver:
         self.mode = stated or choose_mode(layout.comm, self.entries, dimension)
         self._replicated = self.mode == "replicated"
         self._space = Layout.even(MPI.COMM_SELF, layout.size) if self._replicated else layout
-        self._working = self._working_copy(matrix)
         self._ksps: dict[bool, PETSc.KSP] = {}
 
     def _working_copy(self, matrix: PETSc.Mat) -> PETSc.Mat:
@@ -54,8 +53,21 @@ class Solver:
             return matrix.getRedundantMatrix(self.layout.comm.size, PETSc.COMM_SELF)
         return matrix
 
+    @cached_property
+    def _working(self) -> PETSc.Mat:
+        return self._working_copy(self._matrix)
+
     def _shared_out(self, action: Action) -> Action:
-        return by_columns(self.layout, self.layout, action) if self._replicated else action
+        if not self._replicated:
+            return action
+        shared = by_columns(self.layout, self.layout, action)
+
+        def apply(block: Array) -> Array:
+            # Copying is collective, and a rank that gets no column would miss it.
+            self._working  # noqa: B018
+            return shared(block)
+
+        return apply
 
     def _create(self, matrix: PETSc.Mat, package: str) -> PETSc.KSP:
         ksp = PETSc.KSP().create(matrix.comm)
@@ -93,17 +105,19 @@ class Solver:
 
     def _solve(self, block: Array, transpose: bool) -> Array:
         transpose = transpose and not self._definite
+        # The first direction asked for gets the factor, as its solves are the faster ones.
+        # An iterative method needs a preconditioner for each.
+        other = self._ksps.get(not transpose)
         try:
-            # The first direction asked for gets the factor, as its solves are the faster ones.
-            # Multigrid needs a hierarchy for each.
-            if not self._ksps or (self.mode == "iterative" and transpose not in self._ksps):
+            if other is not None and other.getType() == "preonly":
+                return through_dense(other.matSolveTranspose, block, self._space, self._space)
+            if transpose not in self._ksps:
                 matrix = self._working.transpose(PETSc.Mat()) if transpose else self._working
                 self._ksps[transpose] = self._set_up(matrix)
-            if transpose in self._ksps:
-                solve = self._ksps[transpose].matSolve
-            else:
-                solve = self._ksps[not transpose].matSolveTranspose
-            return through_dense(solve, block, self._space, self._space)
+            ksp = self._ksps[transpose]
+            if ksp.getType() == "preonly":
+                return through_dense(ksp.matSolve, block, self._space, self._space)
+            return _column_by_column(ksp, block)
         except PETSc.Error as error:
             raise ComputationError(
                 f"The {self.mode} solver with options prefix {self.prefix} failed: its matrix is "
@@ -156,6 +170,19 @@ class Solver:
         """Free the factors. The next solve forms them again. Collective."""
         while self._ksps:
             self._ksps.popitem()[1].destroy()
+
+
+def _column_by_column(ksp: PETSc.KSP, block: Array) -> Array:
+    """What `matSolve` would do, but a failure does not leave the block locked."""
+    result = np.empty(block.shape, order="F")
+    x, b = ksp.getOperators()[0].createVecs()
+    for column, solution in zip(block.T, result.T, strict=True):
+        b.array_w[:] = column
+        ksp.solve(b, x)
+        solution[:] = x.array_r
+    x.destroy()
+    b.destroy()
+    return result
 
 
 def _is_stable(ksp: PETSc.KSP, matrix: PETSc.Mat) -> bool:

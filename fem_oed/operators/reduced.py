@@ -13,7 +13,7 @@ from fem_oed.linalg.operator import Operator
 from fem_oed.operators.model import Model
 from fem_oed.runtime.arrays import Array
 
-_SHIFT = 0.2  # τ, in windows
+_SHIFT = 1.0  # τ, in windows
 
 
 def shifted_inverse(model: Model) -> Operator:
@@ -50,7 +50,8 @@ class Reduced:
         self._basis = Basis(model.layout, self._pencil.weights, capacity)
         # The adjoint of a step solves first and multiplies by Nᵀ last.
         self._source = self._next = start if adjoint else self._N @ start
-        self._mass = self._spatial = np.zeros((0, 0))
+        self._mass: Array = np.zeros((0, 0))
+        self._spatial: Array = np.zeros((0, 0))
         self._entry = np.zeros((0, self.width))
 
     @property

@@ -1,0 +1,61 @@
+"""G is saved, reused while nothing that it depends on changes, and never trusted blindly."""
+
+import numpy as np
+import pytest
+from problems import EXPECTED, edited
+
+import fem_oed as oed
+from fem_oed.api import workspace
+
+GREEDY = pytest.approx(EXPECTED["small2d"]["k=4"]["greedy"])
+
+
+def placed(path, **options):
+    return oed.place(oed.load_case(path), method="greedy", cache=path.parent / "out", **options)
+
+
+def test_another_request_needs_no_sweep(tmp_path, monkeypatch):
+    first = placed(edited(tmp_path, "small2d"), criterion="variance")
+    monkeypatch.setattr(workspace, "gram_matrices", None)
+    monkeypatch.setattr(workspace, "target_matrix", None)
+    path = edited(tmp_path, "small2d", ("count = 4", "budget = 4 # the same"))
+    again = placed(path, criterion="variance")
+    assert (again.route, again.value) == ("adjoint sweep, saved", first.value)
+    assert placed(path).phi == GREEDY
+
+
+def test_a_changed_input_file_is_noticed(tmp_path):
+    grid = "grid = { from = [0.15, 0.1], to = [1.85, 0.85], count = [4, 3] }"
+    path = edited(tmp_path, "small2d", (grid, 'file = "sites.csv"'))
+    values = []
+    for x in (0.5, 1.5):
+        (tmp_path / "sites.csv").write_text(f"x,y\n{x},0.5\n")
+        design = placed(path, k=1)
+        assert design.route == "adjoint sweep"
+        values.append(design.phi)
+    assert values[0] != pytest.approx(values[1])
+    assert len(list((tmp_path / "out").glob("gram-*"))) == 1
+
+
+def rewritten(path):
+    arrays = dict(np.load(path))
+    np.savez(path, **arrays | {"weak": 2 * arrays["weak"]})
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda path: path.write_bytes(b""),
+        lambda path: path.write_bytes(path.read_bytes()[:9000]),
+        lambda path: path.write_bytes((b := path.read_bytes())[:9000] + bytes(64) + b[9064:]),
+        rewritten,
+    ],
+    ids=["empty", "truncated", "overwritten", "rewritten"],
+)
+def test_a_damaged_file_is_rebuilt(tmp_path, damage):
+    path = edited(tmp_path, "small2d")
+    placed(path)
+    damage(next((tmp_path / "out").glob("gram-*.npz")))
+    design = placed(path)
+    assert (design.route, design.phi) == ("adjoint sweep", GREEDY)
+    assert placed(path).route.endswith("saved")
