@@ -49,7 +49,7 @@ def mesh_of(body: Body | None, comm: MPI.Comm) -> Mesh:
     cells = body.cells.nodes if body else np.empty((0, NODES[shape][degree - 1]), dtype=np.int64)
     x = body.x if body else np.empty((0, dim))
     element = basix.ufl.element("Lagrange", shape, degree, shape=(dim,))
-    split = partitioner(count < _FEW_CELLS * comm.size) if comm.size > 1 else None
+    split = partitioner(count < _FEW_CELLS * comm.size, dim) if comm.size > 1 else None
     return create_mesh(comm, cells, element, x, split)
 
 

@@ -21,37 +21,54 @@ def interval(
 ) -> Mesh:
     """Equal cells between `bounds = (a, b)`."""
     corners, counts = _checked("interval", bounds, cells, 1)
-    return dmesh.create_interval(comm, counts[0], corners.ravel(), **_partition(comm))
+    return dmesh.create_interval(comm, counts[0], corners.ravel(), **_partition(comm, 1))
 
 
 def rectangle(bounds: ArrayLike, cells: Sequence[int], comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
     """A grid between two corners, shape (2, 2), each square cut into two triangles."""
     corners, counts = _checked("rectangle", bounds, cells, 2)
-    return dmesh.create_rectangle(comm, corners, counts, **_partition(comm))
+    return dmesh.create_rectangle(comm, corners, counts, **_partition(comm, 2))
 
 
 def box(bounds: ArrayLike, cells: Sequence[int], comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
     """A grid between two corners, shape (2, 3), each brick cut into six tetrahedra."""
     corners, counts = _checked("box", bounds, cells, 3)
-    return dmesh.create_box(comm, list(corners), counts, **_partition(comm))
+    return dmesh.create_box(comm, list(corners), counts, **_partition(comm, 3))
 
 
-def partitioner(slabs: bool) -> Callable[..., Any]:
-    """Shares out cells with no ghosts: by their graph, or as equal runs in input order."""
-    if not slabs:
+def partitioner(slabs: bool, dim: int) -> Callable[..., Any]:
+    """Shares out cells by their graph, or as equal runs in input order. Only 1D has ghosts."""
+    if not slabs and dim > 1:
         return dmesh.create_cell_partitioner(GhostMode.none, 2)
 
     def in_order(comm: MPI.Comm, parts: int, types: list[Any], vertices: list[Any]) -> Any:
         count = len(vertices[0]) // cpp.mesh.cell_num_vertices(types[0])
         counts = comm.allgather(count)
         numbers = sum(counts[: comm.rank]) + np.arange(count)
-        return graph.adjacencylist((numbers * parts // sum(counts)).astype(np.int32))._cpp_object
+        owners = (numbers * parts // sum(counts)).astype(np.int32)
+        if dim == 1:
+            return _with_neighbours(comm, np.reshape(vertices[0], (-1, 2)), owners, parts)
+        return graph.adjacencylist(owners)._cpp_object
 
     return in_order
 
 
-def _partition(comm: MPI.Comm) -> dict[str, Any]:
-    split = partitioner(comm.size <= _SLAB_RANKS) if comm.size > 1 else None
+def _with_neighbours(comm: MPI.Comm, ends: Any, owners: Any, parts: int) -> Any:
+    """Each interval's owner, then the other ranks that touch it and so hold it as a ghost.
+
+    Without ghosts DOLFINx takes a vertex between two ranks for an end of the domain.
+    """
+    touches = np.zeros((max(comm.allgather(ends.max(initial=0))) + 1, parts), dtype=bool)
+    touches[ends, owners[:, None]] = True
+    comm.Allreduce(MPI.IN_PLACE, touches, MPI.LOR)
+    cells, ranks = np.nonzero(touches[ends].any(axis=1))
+    ranks = ranks[np.lexsort((ranks != owners[cells], cells))]
+    offsets = np.searchsorted(cells, np.arange(len(ends) + 1))
+    return graph.adjacencylist(ranks.astype(np.int32), offsets.astype(np.int32))._cpp_object
+
+
+def _partition(comm: MPI.Comm, dim: int) -> dict[str, Any]:
+    split = partitioner(comm.size <= _SLAB_RANKS, dim) if comm.size > 1 else None
     return {"ghost_mode": GhostMode.none, "partitioner": split}
 
 

@@ -52,11 +52,24 @@ def _dof_ids(V: fem.FunctionSpace) -> Indices:
     return ids[:owned]
 
 
+def _require_ghosts_in_1d(V: fem.FunctionSpace) -> None:
+    topology = V.mesh.topology
+    if topology.dim == 1:
+        ghosts = np.array([topology.index_map(dim).num_ghosts for dim in (0, 1)])
+        vertices, cells = V.mesh.comm.allreduce(ghosts)
+        if vertices and not cells:
+            raise InputError(
+                "A 1D mesh on several ranks needs ghost_mode=GhostMode.shared_facet, or DOLFINx "
+                "takes the vertices between ranks for boundaries."
+            )
+
+
 def layout_of(V: fem.FunctionSpace) -> Layout:
     """The layout of V's owned dofs. Collective the first time."""
     if not isinstance(V, fem.FunctionSpace):
         raise InputError(f"V must be a DOLFINx function space, not {type(V).__name__}.")
     if id(V) not in _layouts:
+        _require_ghosts_in_1d(V)
         # The mesh's communicator is freed with the mesh, which a layout may outlive.
         comm = V.mesh.comm
         for lasting in (MPI.COMM_WORLD, MPI.COMM_SELF):
