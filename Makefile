@@ -10,6 +10,7 @@ env: $(STAMP)
 $(STAMP): environment.yml
 	@test -n "$(CONDA)" || { echo "Install micromamba, mamba or conda first." >&2; exit 1; }
 	$(CONDA) env $(if $(wildcard $(PREFIX)/conda-meta),update,create --yes) --quiet --prefix "$(PREFIX)" --file environment.yml
+	"$(PREFIX)/bin/python" -m compileall -q fem_oed
 	touch "$@"
 
 demo: env

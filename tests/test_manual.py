@@ -1,0 +1,69 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import json
+import os
+import re
+import subprocess
+
+import pytest
+from support import BIN, ROOT
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)
+
+
+def executed(page):
+    names = {}
+    exec("\n".join(blocks(page, "python")), names)
+    return names
+
+
+def test_readme():
+    design = executed("README.md")["design"]
+    assert len(design.indices) == 5 and design.phi > design.random_designs["mean"]
+    plotter = design.plot(off_screen=True)
+    assert type(plotter).__name__ == "Plotter"
+    plotter.close()
+
+
+def test_python_page():
+    names = executed("docs/python.md")
+    design, estimated, robust = names["design"], names["estimated"], names["robust"]
+    assert design.phi == pytest.approx(names["information"](design.indices))
+    assert abs(estimated.phi - design.phi) < 4 * estimated.standard_error
+    assert names["sturdy"].value == pytest.approx(robust(names["sturdy"].indices))
+    assert names["focused"].target_std_posterior < names["focused"].target_std_prior
+    assert names["draws"].shape == (25 * 25, 5, 10)
+
+
+def test_tutorial(tmp_path):
+    for name, language in (("pond.geo", "c"), ("sites.csv", "csv"), ("pond.toml", "toml")):
+        (tmp_path / name).write_text(blocks("docs/tutorial.md", language)[0], "utf-8")
+    done = subprocess.run(
+        ["bash", "-ec", "".join(blocks("docs/tutorial.md", "sh"))],
+        cwd=tmp_path,
+        env=os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"},
+        capture_output=True,
+        text=True,
+        timeout=240,
+    )
+    assert done.returncode == 0 and "Warning:" not in done.stderr, done.stderr
+    design = json.loads((tmp_path / "pond-out" / "design.json").read_text("utf-8"))
+    assert done.stdout.count("proved") == 2
+    assert 1200 < design["cost"] <= 2000 and design["sensors"][0]["fixed"]
+    assert design["route"].endswith("saved")
+    for name in ("report.html", "estimate.pvd", "estimate.png"):
+        assert (tmp_path / "pond-out" / name).exists()
+
+
+def test_links():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for link in re.findall(r'(?:\]\(|src=")([\w./#-]+)[)"]', page.read_text("utf-8")):
+            name, _, anchor = link.partition("#")
+            target = page.parent / name if name else page
+            assert target.exists(), (page, link)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+                slugs = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+                assert anchor in slugs, (page, link)
