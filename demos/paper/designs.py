@@ -75,8 +75,8 @@ def _compare(study: Study, label: str, problem: oed.Problem, counts: dict[int, i
         for name, (colour, line) in METHODS.items():
             axes.axvline(scores[name], color=colour, linestyle=line, label=name)
         axes.set(xlabel="Φ", ylabel="Designs", title=f"k = {k}, {kind}")
-        axes.legend(loc="upper left")
         (_rod_map if flat else _square_maps)(place, problem.sensors.positions, designs, k)
+    histograms.legend(*axes.get_legend_handles_labels(), loc="outside right center")
     study.draw(f"designs-{label.lower()}", histograms)
     study.draw(f"sensors-{label.lower()}", maps)
     return tables
