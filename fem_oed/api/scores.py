@@ -11,8 +11,9 @@ from fem_oed.assimilation.conditioning import Conditioning
 from fem_oed.assimilation.posterior import Posterior
 from fem_oed.assimilation.spread import spread
 from fem_oed.criteria.criterion import Criterion
-from fem_oed.criteria.gram import Gram, Sweeper
+from fem_oed.criteria.gram import Gram
 from fem_oed.criteria.information import Information
+from fem_oed.criteria.sweeper import Sweeper
 from fem_oed.criteria.variance import VarianceRemoved
 from fem_oed.linalg.layout import chunks
 from fem_oed.operators.plan import Target

@@ -7,8 +7,8 @@ import numpy as np
 
 from fem_oed.assimilation.posterior import Posterior
 from fem_oed.criteria.driven import Driven, Inputs, covariance_inputs, reading_coordinates
-from fem_oed.criteria.gram import Sweeper
 from fem_oed.criteria.reduced_sweep import ReducedSpace
+from fem_oed.criteria.sweeper import Sweeper
 from fem_oed.linalg.draws import signs, uniform
 from fem_oed.linalg.layout import chunks
 from fem_oed.linalg.operator import Operator
@@ -98,7 +98,7 @@ def _reduced(
     """The same in reduced spaces. Windows share a covariance's samples, with random signs."""
     problem, system = posterior.problem, posterior.system
     sweeper = Sweeper(problem)
-    if (swept := sweeper.reduced(system.sites)) is None:
+    if (swept := sweeper.jointly(system.sites)) is None:
         return None
     space = swept.space
     assert isinstance(space, ReducedSpace)
@@ -129,7 +129,7 @@ def _reduced(
         }
         inputs.append(Inputs(noise, own, np.ones(samples)))
     plain = 3.0 * samples * problem.time.lengths.sum()
-    driven = Driven.build(problem, sweeper.inverse, inputs, _TOLERANCE, plain / 2)
+    driven = Driven.build(problem, sweeper.shift, inputs, _TOLERANCE, plain / 2)
     if driven is None:
         return None
     return ((t, slice(0, samples), X[:, :cut], X[:, cut:]) for t, X in driven.states(times))

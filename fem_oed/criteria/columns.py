@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fem_oed.criteria.blocks import BlockMatrix, Sites
-from fem_oed.criteria.sweep import FullSpace, Swept, active_terms, sweep
+from fem_oed.criteria.sweep import Recalled, Swept, active_terms, sweep
 from fem_oed.linalg.layout import chunks
 from fem_oed.linalg.operator import Operator
 from fem_oed.operators.problem import Problem
@@ -91,17 +91,6 @@ class ShellBlocks(BlockMatrix):
         return self._last[1]
 
 
-class _Recalled(FullSpace):
-    """A sweep that reads its states from a store, shape (local rows, lags, sites)."""
-
-    def __init__(self, problem: Problem, sites: Sites, store: Array) -> None:
-        super().__init__(problem, sites)
-        self._lags = (store[:, lag, sites] for lag in range(1, store.shape[1]))
-
-    def step(self, window: int, states: Array) -> Array:
-        return next(self._lags)
-
-
 class Responses:
     """W_j for every site and lag, with which blocks of G need no more steps."""
 
@@ -125,21 +114,21 @@ class Responses:
 
     def sweep(self, problem: Problem, sites: Sites) -> Swept:
         """G for some sites, of this problem or of its strong-constraint twin."""
-        return sweep(problem, _Recalled(problem, sites, self._store), len(sites))
+        return sweep(problem, Recalled(problem, self._store, sites), len(sites))
 
     def column(self, problem: Problem, site: int) -> Array:
         """A block column of G."""
         rows, lags, count = self._store.shape
         terms, first = active_terms(problem), problem.observed.start
+        covariances = list(dict.fromkeys(term.covariance for term in terms))
+        images = np.hstack([each.operator @ self._store[:, :, site] for each in covariances])
+        # One pass over the store serves every covariance.
+        forms = problem.layout.inner(self._store.reshape(rows, lags * count, order="F"), images)
+        forms = forms.reshape(count, lags, len(covariances), lags)
         column = np.zeros((count, lags, lags))
-        for covariance in dict.fromkeys(term.covariance for term in terms):
-            image = covariance.operator @ self._store[:, :, site]
-            form = problem.layout.inner(self._store.reshape(rows, lags * count, order="F"), image)
-            form = form.reshape(count, lags, lags)
-            for term in terms:
-                if term.covariance is covariance:
-                    size = lags - term.time
-                    column[:, -size:, -size:] += term.scale * form[:, :size, :size]
+        for term in terms:
+            size, which = lags - term.time, covariances.index(term.covariance)
+            column[:, -size:, -size:] += term.scale * forms[:, :size, which, :size]
         return column[:, first:, first:]
 
 
@@ -155,5 +144,5 @@ class StoredBlocks(ShellBlocks):
         self._responses = responses
 
     def column(self, site: int) -> Array:
-        """One product with the stored responses for each covariance."""
+        """One product with the stored responses."""
         return self._responses.column(self.problem, site)

@@ -1,16 +1,21 @@
 """A model of what sweeps cost, in sparse solves of one column, to choose between routes.
 
-It uses sizes and never a clock, so the route is the same on every run and any number of ranks.
+It uses sizes and never a clock, so a run takes the same route every time.
 """
+
+import math
 
 import numpy as np
 
-from fem_oed.linalg.sizing import DENSE_LIMIT
+from fem_oed.criteria.sweep import distinct_lags
+from fem_oed.linalg.sizing import DENSE_LIMIT, dense_power_cost
 from fem_oed.operators.problem import Problem
 from fem_oed.runtime.memory import rank_memory
 
-_FLOPS_PER_ENTRY = 40  # dense operations that take as long as one entry of a factor in a solve
-_CALL = 3e6  # dense operations that take as long as the overhead of one block product
+# Each of these is in dense operations that take as long.
+_ENTRY = 33  # one entry of a factor, in a solve
+_STREAMED = 25  # one number read from memory
+_CALL = 5e6  # the overhead of one block product
 
 
 def can_reduce(problem: Problem) -> bool:
@@ -19,12 +24,16 @@ def can_reduce(problem: Problem) -> bool:
 
 
 class Costs:
-    """Costs for a problem whose model has a pencil."""
+    """Costs for a problem whose model has a pencil.
+
+    Attributes:
+        room: How many states fit in a rank's memory.
+    """
 
     def __init__(self, problem: Problem) -> None:
         assert problem.model.pencil is not None
         self._problem, self._size = problem, problem.layout.size
-        self._solve = _FLOPS_PER_ENTRY * problem.model.pencil.entries
+        self._solve = _ENTRY * problem.model.pencil.entries
         self._halves = [covariance.solves for covariance in problem.covariances]
         self._lengths = problem.time.lengths[: problem.observed[-1]]
         self.room = rank_memory(problem.comm) / (8.0 * problem.layout.counts.max())
@@ -33,25 +42,59 @@ class Costs:
         """The most basis vectors that this share of memory allows, and that make any sense."""
         return int(min(share * self.room, self._size / 2))
 
+    def _forms(self, sites: int) -> float:
+        """G from adjoint states that are at hand."""
+        columns, terms = sites * (len(self._lengths) + 1), self._problem.terms
+        halves, forms = float(sum(self._halves)), float(len(self._halves))
+        if not self._problem.model.uniform:
+            halves, forms = sum(term.covariance.solves for term in terms) / 2, len(terms) / 3
+        return columns * halves + 1.2 * self._size * columns**2 * forms / self._solve
+
+    def _stepping(self, sites: int) -> float:
+        uniform, count = self._problem.model.uniform, len(self._lengths)
+        columns = sites * (np.ones(count) if uniform else np.arange(count, 0, -1))
+        total = 0.0
+        for length in np.unique(self._lengths):
+            own = columns[self._lengths == length]
+            steps = length * np.sum(own + 2 * _CALL / self._solve)
+            total += min(steps, 2 * dense_power_cost(self._size, int(length)))
+        return total
+
     def plain_sweep(self, sites: int) -> float:
         """G by plain stepping."""
-        times = len(self._lengths) + 1
-        columns = sites * times
-        if self._problem.model.uniform:
-            steps, halves = float(sites * self._lengths.sum()), float(sum(self._halves))
-            forms = float(len(self._halves))
-        else:
-            steps = float(sites * self._lengths @ np.arange(times - 1, 0, -1))
-            halves = sum(term.covariance.solves for term in self._problem.terms) / 2
-            forms = len(self._problem.terms) / 3
-        dense = 2 * self._size * columns**2 * forms + _CALL * self._lengths.sum()
-        return float(steps + columns * halves + dense / self._solve)
+        return self._stepping(sites) + self._forms(sites)
+
+    def _iterations(self, sites: int, count: float) -> float:
+        dense = (count + 20) * _STREAMED * self._size + 30 * count**2 + _CALL
+        return sites * count * (1 + dense / self._solve)
+
+    def most_iterations(self, sites: int) -> float:
+        """Those worth trying for one column: it is never a tenth of plain stepping's cost."""
+        stepping = self._stepping(sites)
+        counts = [m for m in range(1, 1000) if self._iterations(max(sites / 3, 10), m) < stepping]
+        per_site = stepping / sites
+        return min(max(counts, default=0), per_site, 0.2 * self.room, self._size / 2)
+
+    def separate_sweep(self, sites: int, iterations: int) -> float:
+        """G from a space of this size for each site."""
+        if sites * (len(distinct_lags(self._problem)) + 1) > 0.3 * self.room:
+            return math.inf
+        return self._iterations(sites, iterations) + self._forms(sites)
+
+    def joint_sweep(self, sites: int, blocks: float, size: int = 0) -> float:
+        """G from this many more blocks on one basis."""
+        final = int(size + blocks * sites)
+        if final > self.capacity(0.4):
+            return math.inf
+        start = 0 if size else sites * sum(self._halves)
+        growth = blocks * self.block(sites, (size + final + sites) // 2)
+        return start + growth + min(blocks, 3) * self.test(sites, final)
 
     def block(self, width: int, size: int, covariances: bool = True) -> float:
         """One more block of this width, on a basis that then has this size."""
         halves = self._halves if covariances else []
-        dense = 2 * self._size * width * (size * (7 + len(halves)) + 2 * width) + 15 * _CALL
-        return width * (1 + sum(halves)) + dense / self._solve
+        products = size * (7 + len(halves)) * (2 * width + _STREAMED) + width * (6 * width + 600)
+        return width * (1 + sum(halves)) + (self._size * products + 15 * _CALL) / self._solve
 
     def windows(self, size: int) -> float:
         """The window matrices on a basis of this size."""
@@ -64,4 +107,4 @@ class Costs:
         columns, size = sites * times, size + sites
         forms = len(self._halves) if self._problem.model.uniform else times / 2
         dense = 2 * columns * size * (size + forms * (size + columns)) + columns**3
-        return self.windows(size) + (dense + columns**2 * (30 * times + 1000)) / self._solve
+        return self.windows(size) + (dense + columns**2 * (30 * times + 3000)) / self._solve

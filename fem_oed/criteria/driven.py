@@ -13,10 +13,9 @@ from fem_oed.criteria.costs import Costs
 from fem_oed.criteria.reduced_sweep import ReducedSpace
 from fem_oed.criteria.sweep import Space, active_terms, adjoint_states
 from fem_oed.linalg.layout import Layout, chunks
-from fem_oed.linalg.operator import Operator
 from fem_oed.operators.covariance import Covariance
 from fem_oed.operators.problem import Problem
-from fem_oed.operators.reduced import Reduced
+from fem_oed.operators.reduced import Reduced, Shift
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import progress
 
@@ -59,7 +58,9 @@ def reading_coordinates(problem: Problem, space: Space, count: int) -> Iterator[
         yield time, np.pad(states, ((0, 0), (time * count, 0)))[:, problem.observed.start * count :]
 
 
-def covariance_inputs(problem: Problem, space: ReducedSpace, combine: Array, cut: float) -> list[Inputs]:
+def covariance_inputs(
+    problem: Problem, space: ReducedSpace, combine: Array, cut: float
+) -> list[Inputs]:
     """What drives Γ_pr OᵀΓ_R^{-1/2} times `combine`, given the readings' adjoint space."""
     terms = {term.time: term for term in active_terms(problem)}
     weights: dict[Covariance, dict[int, Array]] = {}
@@ -81,7 +82,7 @@ class Driven:
 
     @staticmethod
     def build(
-        problem: Problem, inverse: Operator, inputs: list[Inputs], tolerance: float, budget: float
+        problem: Problem, shift: Shift, inputs: list[Inputs], tolerance: float, budget: float
     ) -> "Driven | None":
         """Reduce each group of inputs, or give up when that takes `budget` solves or the memory."""
         costs, parts = Costs(problem), []
@@ -90,7 +91,7 @@ class Driven:
             for group in inputs:
                 for part in chunks(len(group.importance), _WIDTH) if len(group.importance) else []:
                     capacity = max(0, min(room, costs.capacity(0.5)))
-                    space = Reduced(problem.model, inverse, group.vectors[:, part], capacity, False)
+                    space = Reduced(problem.model, shift, group.vectors[:, part], capacity, False)
                     wanted = tolerance / group.importance[part]
                     budget -= _converge(problem, space, wanted, costs, capacity, budget)
                     if budget < 0:

@@ -1,20 +1,16 @@
 """G = AᵀA, by the cheapest route that the model allows and that fits in memory."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from fem_oed.criteria.blocks import BlockMatrix, DenseBlocks, Sites
 from fem_oed.criteria.columns import Responses, ShellBlocks, StoredBlocks, site_groups
-from fem_oed.criteria.costs import can_reduce
-from fem_oed.criteria.reduced_sweep import reduced_sweep
 from fem_oed.criteria.sketch import ENSEMBLE, sketch
-from fem_oed.criteria.sweep import FullSpace, Swept, sweep, sweep_roots
-from fem_oed.linalg.operator import Operator
+from fem_oed.criteria.sweep import FullSpace, sweep_roots
+from fem_oed.criteria.sweeper import Sweeper
 from fem_oed.linalg.sizing import ENTRY_BYTES
 from fem_oed.operators.problem import Problem
-from fem_oed.operators.reduced import shifted_inverse
 from fem_oed.operators.system import System
 from fem_oed.operators.tabulated import with_adjoint
 from fem_oed.runtime.console import progress
@@ -102,31 +98,6 @@ def _checked(gram: Gram, cause: str = "") -> Gram:
         caveat=f"Precision is lost: the noise is so small beside the signal that rounding may "
         f"change Φ by {min(error, 1):.0e} of itself. {cause}".strip(),
     )
-
-
-class Sweeper:
-    """Sweeps for groups of sites. They share one factorisation, and one failure to reduce."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._reducing = problem, can_reduce(problem)
-        self.routes: set[str] = set()
-
-    @cached_property
-    def inverse(self) -> Operator:
-        """The shifted solve of the reduced route."""
-        return shifted_inverse(self._problem.model)
-
-    def reduced(self, sites: Sites) -> Swept | None:
-        """G for some sites by the reduced route, if that pays."""
-        swept = reduced_sweep(self._problem, sites, self.inverse) if self._reducing else None
-        self._reducing = swept is not None
-        return swept
-
-    def __call__(self, sites: Sites) -> Swept:
-        """G for some sites."""
-        swept = self.reduced(sites)
-        self.routes.add("reduced sweep" if swept else "adjoint sweep")
-        return swept or sweep(self._problem, FullSpace(self._problem, sites), len(sites))
 
 
 def _whole(problem: Problem, sites: Sites) -> Gram:

@@ -6,16 +6,18 @@ With λ_ia the adjoint state at time i for the readings at time a, G_ab = Σ_i �
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from fem_oed.criteria.blocks import DenseBlocks, Sites
+from fem_oed.criteria.forms import GrowingForm
 from fem_oed.linalg.layout import chunks
 from fem_oed.operators.covariance import Covariance
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.terms import Term
-from fem_oed.runtime.arrays import Array
+from fem_oed.runtime.arrays import Array, Indices
 from fem_oed.runtime.console import progress
 from fem_oed.runtime.memory import rank_memory, require_memory
 
@@ -40,7 +42,7 @@ class FullSpace:
     """Adjoint states as they are: every step is a solve."""
 
     def __init__(self, problem: Problem, sites: Sites) -> None:
-        self._problem, self._sites = problem, sites
+        self._problem, self._sites = problem, np.asarray(sites)
         column = 8.0 * problem.layout.counts.max()
         require_memory(
             problem.comm,
@@ -59,12 +61,14 @@ class FullSpace:
         return self._problem.model.windows[window].T @ states
 
     def quadratic(self, covariance: Covariance, states: Array) -> Array:
-        """XᵀΓX; by halves where there is room for copies of X."""
-        inner, width = self._problem.layout.inner, states.shape[1]
-        if width <= self._room:
-            return inner(*covariance.halves(states))
-        parts = chunks(width, self._room / 4)
-        return np.hstack([inner(states, covariance.operator @ states[:, part]) for part in parts])
+        """XᵀΓX, a few columns at a time."""
+        form, inner = (
+            GrowingForm(covariance, self._room, states.shape[1]),
+            self._problem.layout.inner,
+        )
+        for part in chunks(states.shape[1], min(self._room / 4, max(128, states.shape[1] / 8))):
+            form.extend(states[:, part], partial(inner, states[:, : part.stop]))
+        return form.matrix
 
     def root(self, covariance: Covariance, states: Array) -> Array:
         """The triangular R with RᵀR = XᵀΓX, without forming that product."""
@@ -76,6 +80,37 @@ class FullSpace:
     def lift(self, states: Array) -> Array:
         """The states themselves."""
         return states
+
+
+def distinct_lags(problem: Problem) -> Indices:
+    """The numbers of steps that lie between two times, up to the last reading."""
+    ends = np.cumsum([0, *problem.time.lengths[: problem.observed[-1]]])
+    if problem.model.uniform:
+        return ends[1:]
+    return np.unique(np.concatenate([ends[i + 1 :] - end for i, end in enumerate(ends)]))
+
+
+class Recalled(FullSpace):
+    """Adjoint states from a store, shape (local rows, 1 + `distinct_lags`, sites)."""
+
+    def __init__(self, problem: Problem, store: Array, sites: Sites | None = None) -> None:
+        super().__init__(problem, range(store.shape[2]) if sites is None else sites)
+        self._store, self._lag = store, 0
+
+    def origin(self) -> Array:
+        """The store's first entry."""
+        self._lag = 0
+        return self._store[:, 0, self._sites]
+
+    def step(self, window: int, states: Array) -> Array:
+        """The next entry if windows are alike, else that for each later reading."""
+        problem = self._problem
+        if problem.model.uniform:
+            self._lag += 1
+            return self._store[:, self._lag, self._sites]
+        lags = np.cumsum(problem.time.lengths[window : problem.observed[-1]])
+        places = 1 + np.searchsorted(distinct_lags(problem), lags)
+        return np.hstack([self._store[:, place, self._sites] for place in places])
 
 
 def adjoint_states(problem: Problem, space: Space) -> Iterator[tuple[int, Array]]:

@@ -7,8 +7,9 @@ import numpy as np
 from fem_oed.criteria.blocks import BlockMatrix, DenseBlocks, Sites
 from fem_oed.criteria.columns import ShellBlocks, applied
 from fem_oed.criteria.driven import Driven, covariance_inputs
-from fem_oed.criteria.gram import Sweeper, fits_whole
+from fem_oed.criteria.gram import fits_whole
 from fem_oed.criteria.reduced_sweep import ReducedSpace
+from fem_oed.criteria.sweeper import Sweeper
 from fem_oed.linalg.operator import Operator, apply_each, diagonal, product
 from fem_oed.operators.plan import Target
 from fem_oed.operators.problem import Problem
@@ -81,14 +82,14 @@ def _shell(system: System, target: Weighting) -> Operator:
 
 def _reduced(problem: Problem, target: Weighting, sites: Sites) -> Array | None:
     sweeper, size = Sweeper(problem), len(sites) * len(problem.observed)
-    swept = sweeper.reduced(sites)
+    swept = sweeper.jointly(sites)
     if swept is None:
         return None
     assert isinstance(swept.space, ReducedSpace)
     inputs = covariance_inputs(problem, swept.space, np.eye(size), _TOLERANCE)
     del swept
     plain = 4.0 * size * (problem.time.lengths.sum() + len(problem.terms))
-    driven = Driven.build(problem, sweeper.inverse, inputs, _TOLERANCE, plain / 2)
+    driven = Driven.build(problem, sweeper.shift, inputs, _TOLERANCE, plain / 2)
     if driven is None:
         return None
     forms = (problem.layout.inner(X, target.average @ X) for _, X in driven.states(target.times))

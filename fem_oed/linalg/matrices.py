@@ -1,5 +1,6 @@
 """Assembled matrices and serial functions as operators."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,18 @@ def from_petsc(mat: PETSc.Mat, rows: Layout, cols: Layout, name: str = "the matr
                 f"{name} has (local, global) sizes {mat.getSizes()}, and must have "
                 f"{((rows.local, rows.size), (cols.local, cols.size))}."
             )
+
+    @cache
+    def transposed() -> Any:
+        # A sparse matrix's block product is four times as fast as that of its transpose.
+        stored = mat.getType().endswith("aij")
+        return mat.transpose(PETSc.Mat()).matMult if stored else mat.transposeMatMult
+
     return Operator(
         rows,
         cols,
         lambda block: through_dense(mat.matMult, block, rows, cols),
-        lambda block: through_dense(mat.transposeMatMult, block, cols, rows),
+        lambda block: through_dense(transposed(), block, cols, rows),
         name,
     )
 

@@ -22,6 +22,25 @@ def factor_entries(size: int, nonzeros: float, dimension: int) -> float:
     return max(nonzeros, 17.0 * size ** (4 / 3) * (row / 15) ** 0.5)
 
 
+def dense_power_cost(size: int, count: int) -> float:
+    """The solves that forming `count` steps as a dense matrix is worth; inf if it is no gain."""
+    if size > min(2 * DENSE_LIMIT, 200 * count):
+        return math.inf
+    return size + size**2 / 1000 * math.log2(count)
+
+
+def fastest_package(size: int, dimension: int, width: int, definite: bool) -> str:
+    """The serial factorisation for blocks of this width.
+
+    PETSc's own has the least overhead for a solve, and supernodal ones the least for a column.
+    """
+    if dimension == 1 or size < (4000 if dimension == 3 else 20_000):
+        return "petsc"
+    if definite:
+        return "cholmod"
+    return "petsc" if dimension == 2 and width < 32 and size < 150_000 else "mumps"
+
+
 def choose_mode(comm: MPI.Comm, entries: float, dimension: int) -> str:
     """The fastest mode whose factor fits. Collective."""
     room = _FACTORS_SHARE * rank_memory(comm) / ENTRY_BYTES

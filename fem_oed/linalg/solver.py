@@ -11,7 +11,13 @@ from petsc4py import PETSc
 from fem_oed.linalg.layout import Layout
 from fem_oed.linalg.matrices import by_columns, from_petsc
 from fem_oed.linalg.operator import Action, Operator, through_dense
-from fem_oed.linalg.sizing import DENSE_LIMIT, MODES, choose_mode, factor_entries
+from fem_oed.linalg.sizing import (
+    MODES,
+    choose_mode,
+    dense_power_cost,
+    factor_entries,
+    fastest_package,
+)
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import ComputationError, InputError
 
@@ -87,16 +93,23 @@ class Solver:
             ksp.pc.setFactorPivot(zeropivot=1e-300)
             if package == "petsc":
                 ksp.pc.setFactorOrdering("nd")
+            elif package == "mumps":
+                ksp.pc.setFactorSetUpSolverType()
+                factor = ksp.pc.getFactorMatrix()
+                factor.setMumpsIcntl(27, 128)  # columns in one pass over the factor
+                if self._dimension < 3:
+                    factor.setMumpsIcntl(7, 2)  # minimum fill: as good here, and soonest found
         ksp.setFromOptions()
         ksp.setUp()
         return ksp
 
-    def _set_up(self, matrix: PETSc.Mat) -> PETSc.KSP:
-        """PETSc's own factors solve fastest, but are slow to form in 3D and do not pivot."""
-        if self._replicated and (self._dimension < 3 or self.layout.size < 4000):
+    def _set_up(self, matrix: PETSc.Mat, width: int) -> PETSc.KSP:
+        """Try the fastest package, and then MUMPS, which pivots and runs on many ranks."""
+        package = fastest_package(self.layout.size, self._dimension, width, self._definite)
+        if self._replicated and package != "mumps":
             try:
-                ksp = self._create(matrix, "petsc")
-                if ksp.getType() != "preonly" or _is_stable(ksp, matrix):
+                ksp = self._create(matrix, package)
+                if self._definite or ksp.getType() != "preonly" or _is_stable(ksp, matrix):
                     return ksp
                 ksp.destroy()
             except PETSc.Error:
@@ -113,7 +126,7 @@ class Solver:
                 return through_dense(other.matSolveTranspose, block, self._space, self._space)
             if transpose not in self._ksps:
                 matrix = self._working.transpose(PETSc.Mat()) if transpose else self._working
-                self._ksps[transpose] = self._set_up(matrix)
+                self._ksps[transpose] = self._set_up(matrix, block.shape[1])
             ksp = self._ksps[transpose]
             if ksp.getType() == "preonly":
                 return through_dense(ksp.matSolve, block, self._space, self._space)
@@ -207,11 +220,9 @@ class _Steps:
         return np.linalg.matrix_power(self._step(np.eye(self._size, order="F")), self._count)
 
     def _dense_pays(self, block: Array) -> bool:
-        if self._size is None or self._size > min(DENSE_LIMIT, 200 * self._count):
-            return False
-        # Squaring costs about n²/2000 solves; switch once stepping has cost as much.
+        # Switching once stepping has cost as much is never worse than twice the best choice.
         self._columns += max(block.shape[1], 8)
-        forming = self._size + self._size**2 / 2000 * math.log2(self._count)
+        forming = math.inf if self._size is None else dense_power_cost(self._size, self._count)
         return self._columns * self._count > forming
 
     def _repeat(self, step: Action, block: Array) -> Array:

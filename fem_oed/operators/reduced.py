@@ -13,15 +13,15 @@ from fem_oed.linalg.operator import Operator
 from fem_oed.operators.model import Model
 from fem_oed.runtime.arrays import Array
 
-_SHIFT = 1.0  # τ, in windows
 
+class Shift:
+    """The solve (N + τ𝒜)⁻¹, for a τ of so many windows. Its factor lives as long as this does."""
 
-def shifted_inverse(model: Model) -> Operator:
-    """(N + τ𝒜)⁻¹. Its factor lives as long as the result does."""
-    assert model.pencil is not None
-    lengths = model.time.lengths
-    window = float(np.sqrt(lengths.min() * lengths.mean())) * model.time.dt
-    return model.pencil.shifted(_SHIFT * window).inverse
+    def __init__(self, model: Model, windows: float) -> None:
+        assert model.pencil is not None
+        lengths = model.time.lengths
+        self.tau = windows * float(np.sqrt(lengths.min() * lengths.mean())) * model.time.dt
+        self.inverse = model.pencil.shifted(self.tau).inverse
 
 
 class Reduced:
@@ -31,21 +31,21 @@ class Reduced:
 
     Args:
         model: A model with a pencil.
-        inverse: From `shifted_inverse`.
+        shift: Its shifted solve.
         start: U.
         capacity: The most basis vectors.
         adjoint: Whether to evolve by the transposed windows.
     """
 
     def __init__(
-        self, model: Model, inverse: Operator, start: Array, capacity: int, adjoint: bool
+        self, model: Model, shift: Shift, start: Array, capacity: int, adjoint: bool
     ) -> None:
         assert model.pencil is not None
         self._pencil, self._time, self._layout = model.pencil, model.time, model.layout
         self.start, self.width, self._adjoint = start, start.shape[1], adjoint
         self._inverse, self._N, self._A = (
             operator.T if adjoint else operator
-            for operator in (inverse, self._pencil.mass, self._pencil.spatial)
+            for operator in (shift.inverse, self._pencil.mass, self._pencil.spatial)
         )
         self._basis = Basis(model.layout, self._pencil.weights, capacity)
         # The adjoint of a step solves first and multiplies by Nᵀ last.
@@ -109,7 +109,9 @@ class Reduced:
         states = (rest.T @ self._basis.vectors.T).T
         if self._adjoint:
             states = self._N @ states
-        return states + (own.T @ self.start.T).T if own.any() else states
+        used = own.any(axis=0)
+        states[:, used] += (own[:, used].T @ self.start.T).T
+        return states
 
     def project(self, block: Array) -> Array:
         """The transpose of `lift`, on every rank."""
