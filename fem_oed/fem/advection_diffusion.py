@@ -128,5 +128,5 @@ class AdvectionDiffusion(LinearModel):
         self._resolution = resolution
 
     def facts(self) -> dict[str, float]:
-        """The largest cell Péclet number and the time step's numerical diffusion."""
+        """The largest cell Péclet number, and the time step's numerical diffusion and growth."""
         return dict(vars(self._resolution))

@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 
 from fem_oed.fem.assembly import integral
+from fem_oed.fem.compiler import compile_form
 from fem_oed.fem.fields import Transient, current, nodal_values, set_time
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Indices
@@ -82,7 +83,7 @@ def refuse_negative_robin(robin: Any, ds: ufl.Measure, time: TimeGrid, name: str
     if isinstance(value, fem.Constant) and not varies:
         positive(f"{name} robin", float(value.value), or_zero=True)
         return
-    forms = fem.form([integral(ufl.max_value(side, 0), ds, name) for side in (-value, value)])
+    forms = compile_form([integral(ufl.max_value(side, 0), ds, name) for side in (-value, value)])
     for number in range(1, int(time.lengths.sum()) + 1 if varies else 2):
         set_time([robin], number * time.dt)
         below, above = forms[0].mesh.comm.allreduce(np.array([*map(fem.assemble_scalar, forms)]))

@@ -11,6 +11,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from dolfinx.mesh import compute_midpoints
 from scipy.sparse import csr_array, hstack
 
+from fem_oed.fem.compiler import compile_expression, compile_form
 from fem_oed.fem.location import locate_sites
 from fem_oed.fem.probes import basis, point_columns, scalar_spaces
 from fem_oed.fem.spaces import global_dofs
@@ -57,9 +58,9 @@ class FunctionDomain:
             )
         weight = fem.Function(fem.functionspace(mesh, ("DG", 0)))
         weight.x.array[weight.function_space.dofmap.list[cells, 0]] = 1
-        weight.x.array[:] /= mesh.comm.allreduce(fem.assemble_scalar(fem.form(weight * ufl.dx)))
+        weight.x.array[:] /= mesh.comm.allreduce(fem.assemble_scalar(compile_form(weight * ufl.dx)))
         u, w = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-        mass = assemble_matrix(fem.form(weight * ufl.inner(u, w) * ufl.dx))
+        mass = assemble_matrix(compile_form(weight * ufl.inner(u, w) * ufl.dx))
         mass.assemble()
         return from_petsc(mass, self.layout, self.layout, "region average")
 
@@ -146,5 +147,5 @@ class FunctionDomain:
         cells, size = self._cells(None), int(np.prod(expression.ufl_shape))
         if not ufl.domain.extract_domains(expression):  # plain numbers, which DOLFINx rejects
             expression = fem.Constant(self.mesh, 1.0) * expression
-        values = fem.Expression(expression, reference, comm=self.mesh.comm).eval(self.mesh, cells)
+        values = compile_expression(expression, reference, self.mesh.comm).eval(self.mesh, cells)
         return self._whole.by_cell(values.reshape(len(cells), len(reference), size))

@@ -14,6 +14,7 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
+from fem_oed.fem.compiler import compile_expression
 from fem_oed.fem.spaces import cell_dofs, layout_of, owned_cells
 from fem_oed.runtime.arrays import Array, Indices
 from fem_oed.runtime.errors import InputError
@@ -141,7 +142,7 @@ def nodal_values(V: fem.FunctionSpace, field: Any, name: str) -> Callable[[float
     if callable(field) and not isinstance(field, ufl.core.expr.Expr):
         return lambda time: _interpolated(V, field).x.array.copy()
     field = coefficient(V.mesh, field, name, V.ufl_element().reference_value_shape)
-    compiled = fem.Expression(current(field), V.element.interpolation_points, comm=V.mesh.comm)
+    compiled = compile_expression(current(field), V.element.interpolation_points, V.mesh.comm)
     dofs, cells = cell_dofs(V).ravel(), np.arange(owned_cells(V), dtype=np.int32)
 
     def summed(values: Array | None) -> Array:

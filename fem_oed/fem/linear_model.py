@@ -11,6 +11,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fem_oed.fem import assembly
+from fem_oed.fem.compiler import compile_form
 from fem_oed.fem.domain import FunctionDomain
 from fem_oed.fem.fields import Transient, current, nodal_values, state_function
 from fem_oed.fem.snapshot import Snapshot
@@ -130,8 +131,10 @@ class LinearModel(FiniteElementModel):
         super().__init__(V, time, bcs, pin_dirichlet)
         if mass is None:
             mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-        self._forms = fem.form([self._check(mass, 2, "mass"), self._check(operator, 2, "operator")])
-        self._load = None if load is None else fem.form(self._check(load, 1, "load"))
+        self._forms = compile_form(
+            [self._check(mass, 2, "mass"), self._check(operator, 2, "operator")]
+        )
+        self._load = None if load is None else compile_form(self._check(load, 1, "load"))
         self._forcing = [load, *self.bcs]
         self._varies = any(isinstance(form, Transient) for form in (mass, operator))
         self._bilinear, self._linear = Snapshot([mass, operator]), Snapshot(self._forcing)

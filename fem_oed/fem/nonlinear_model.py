@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import NonlinearProblem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
+from fem_oed.fem.compiler import compiling
 from fem_oed.fem.fields import Transient, current, made_of, set_time
 from fem_oed.fem.linear_model import FiniteElementModel, LinearModel
 from fem_oed.fem.snapshot import Snapshot
@@ -78,13 +79,15 @@ class NonlinearModel(FiniteElementModel):
         self._given = Snapshot([residual, mass, *self.bcs])
         self._u, self._before, self._residual, self._mass = u, fem.Function(V), residual, mass
         change = ufl.action(current(mass), u) - ufl.action(current(mass), self._before)
-        self._newton = NonlinearProblem(
-            change + fem.Constant(V.mesh, time.dt) * current(residual),
-            u,
-            bcs=[current(bc) for bc in self.bcs],
-            petsc_options_prefix="fem_oed_newton_",
-            petsc_options=_NEWTON,
-        )
+        with compiling() as options:
+            self._newton = NonlinearProblem(
+                change + fem.Constant(V.mesh, time.dt) * current(residual),
+                u,
+                bcs=[current(bc) for bc in self.bcs],
+                petsc_options_prefix="fem_oed_newton_",
+                petsc_options=_NEWTON,
+                jit_options=options,
+            )
 
     def _set(self, function: fem.Function, state: Array) -> None:
         function.x.array[: self.layout.local] = state

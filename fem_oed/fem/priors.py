@@ -11,6 +11,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fem_oed.fem import assembly
+from fem_oed.fem.compiler import compile_expression, compile_form
 from fem_oed.fem.spaces import cell_dof_ids, cell_dofs, global_dofs, layout_of, owned_cells
 from fem_oed.linalg.layout import Layout
 from fem_oed.linalg.matrices import from_petsc
@@ -36,7 +37,9 @@ def mass_factor(V: fem.FunctionSpace) -> Operator:
     mesh, dofs = V.mesh, cell_dofs(V)
     points, weights = basix.make_quadrature(mesh.basix_cell(), _mass_degree(V))
     scaled = ufl.TestFunction(V) * ufl.sqrt(abs(ufl.JacobianDeterminant(mesh)))
-    basis = fem.Expression(scaled, points).eval(mesh, np.arange(owned_cells(V), dtype=np.int32))
+    basis = compile_expression(scaled, points, mesh.comm).eval(
+        mesh, np.arange(owned_cells(V), dtype=np.int32)
+    )
     count = dofs.shape[1]
     basis = basis.reshape(len(dofs), len(points), V.ufl_element().reference_value_size, count)
     upper = np.linalg.cholesky(np.einsum("cqvi,q,cqvj->cij", basis, weights, basis), upper=True)
@@ -99,7 +102,7 @@ class BiLaplacian(Covariance):
         form += fem.Constant(mesh, gamma) * ufl.inner(ufl.grad(u), ufl.grad(w)) * dx
         if robin:
             form += fem.Constant(mesh, robin) * ufl.inner(u, w) * ufl.ds
-        matrix = assembly.matrix(fem.form(form), "The covariance")
+        matrix = assembly.matrix(compile_form(form), "The covariance")
         entry = assembly.typical_entry(matrix)
         matrix.zeroRowsColumns(assembly.global_rows(matrix, ~self._free), entry)
         matrix.setOption(PETSc.Mat.Option.SPD, True)

@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from fem_oed.fem.assembly import cell_sizes, is_piecewise_linear
+from fem_oed.fem.compiler import compile_expression
 from fem_oed.fem.fields import Transient, current, set_time
 from fem_oed.fem.spaces import owned_cells
 from fem_oed.linalg.layout import chunks
@@ -30,11 +31,13 @@ class Resolution:
         cell_peclet: c|v|h / 2κ, with h a cell's diameter over the degree.
         numerical_diffusion: c|v|²Δt / 2, which backward Euler adds along the flow.
         numerical_diffusion_ratio: That over κ.
+        growth_per_step: −rΔt / c, or 0 if the reaction is nowhere negative.
     """
 
     cell_peclet: float
     numerical_diffusion: float
     numerical_diffusion_ratio: float
+    growth_per_step: float
 
     def concerns(self, stabilised: bool) -> list[str]:
         """Those of the figures that would spoil a result, in words."""
@@ -48,6 +51,12 @@ class Resolution:
             found.append(
                 "The time step smears the flow: its numerical diffusion reaches "
                 f"{self.numerical_diffusion_ratio:.3g} times the diffusivity. Take more steps."
+            )
+        if self.growth_per_step > 0.5:
+            found.append(
+                f"The negative reaction's growth in a step reaches {self.growth_per_step:.3g}. "
+                "Backward Euler overstates it badly from 0.5, and may give the wrong sign from 1. "
+                "Take more steps, or check the reaction's units."
             )
         return found
 
@@ -84,10 +93,10 @@ def survey(V: fem.FunctionSpace, time: TimeGrid, fields: dict[str, Any]) -> Reso
     if "velocity" in parts:
         parts["velocity"] = ufl.sqrt(ufl.dot(parts["velocity"], parts["velocity"]))
     listed = [*(parts.get(key, 0) for key in _KEYS), *ufl.SpatialCoordinate(mesh)]
-    compiled = fem.Expression(ufl.as_vector(listed), points, comm=mesh.comm)
+    compiled = compile_expression(ufl.as_vector(listed), points, mesh.comm)
     cells, sizes = np.arange(owned_cells(V), dtype=np.int32), cell_sizes(V) / V.ufl_element().degree
     varies = any(isinstance(field, Transient) for field in fields.values())
-    worst = np.zeros(3)
+    worst = np.zeros(4)
     for number in range(int(time.lengths.sum()) if varies else 1, 0, -1):
         set_time(fields.values(), number * time.dt)
         # A mesh too large for floating point is refused when the matrices are assembled.
@@ -95,8 +104,9 @@ def survey(V: fem.FunctionSpace, time: TimeGrid, fields: dict[str, Any]) -> Reso
             for part in chunks(len(cells), 20_000):
                 values = compiled.eval(mesh, cells[part])
                 _refuse_invalid(values, len(vertices), f", t = {number * time.dt:g}" * varies)
-                c, kappa, speed = values[:, len(vertices) :, :3].transpose(2, 0, 1)
+                c, kappa, speed, r = values[:, len(vertices) :, :4].transpose(2, 0, 1)
                 smear, kappa = c * speed**2 * time.dt / 2, np.maximum(kappa, 1e-100)
-                figures = c * speed * sizes[part, None] / (2 * kappa), smear, smear / kappa
+                peclet = c * speed * sizes[part, None] / (2 * kappa)
+                figures = peclet, smear, smear / kappa, np.where(r < 0, -r * time.dt / c, 0)
                 worst = np.maximum(worst, [figure.max(initial=0) for figure in figures])
     return Resolution(*map(float, np.max(mesh.comm.allgather(worst), axis=0)))

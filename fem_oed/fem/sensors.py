@@ -9,6 +9,7 @@ from dolfinx import fem, la
 from numpy.typing import ArrayLike
 from scipy.sparse import csc_array, hstack
 
+from fem_oed.fem.compiler import compile_form
 from fem_oed.fem.location import locate_sites
 from fem_oed.fem.probes import Component, ball_columns, point_columns, scalar_spaces
 from fem_oed.fem.spaces import layout_of
@@ -126,7 +127,9 @@ def _column(V: fem.FunctionSpace, form: ufl.Form, key: str) -> csc_array:
             f"{key} must be a form that is linear in one TestFunction or TrialFunction of the "
             "state's space, such as u * ds."
         )
-    vector = fem.assemble_vector(fem.form(ufl.replace(form, {arguments[0]: ufl.TestFunction(V)})))
+    vector = fem.assemble_vector(
+        compile_form(ufl.replace(form, {arguments[0]: ufl.TestFunction(V)}))
+    )
     vector.scatter_reverse(la.InsertMode.add)
     owned = vector.array[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs]
     total = V.mesh.comm.allreduce(float(np.abs(owned).sum()))

@@ -15,6 +15,7 @@ design = {{ count = 1 }}
 [model]
 capacity = 2
 velocity = [1]
+reaction = {reaction}
 diffusivity = {kappa}
 stabilization = "{stabilization}"
 boundary = [{{ where = "x <= 0", dirichlet = 0 }}]
@@ -23,7 +24,7 @@ pin_dirichlet = {pin}
 SMOOTH = 'kind = "bilaplacian", correlation_length = '
 # The cell Péclet number is 0.1 / kappa, and the numerical diffusion 1 / steps.
 QUIET = {"steps": 10, "length": 0.101, "error": f"{SMOOTH}0.101", "site": 0.1, "kappa": 0.101}
-QUIET |= {"stabilization": "none", "pin": "false"}
+QUIET |= {"stabilization": "none", "pin": "false", "reaction": -9.9}
 
 
 @pytest.mark.parametrize(
@@ -32,7 +33,8 @@ QUIET |= {"stabilization": "none", "pin": "false"}
         ({}, None),
         ({"kappa": 0.099, "steps": 11}, "Péclet number reaches 1.01"),
         ({"kappa": 0.099, "steps": 11, "stabilization": "supg"}, None),
-        ({"steps": 9}, "numerical diffusion reaches 1.1 times"),
+        ({"steps": 9, "reaction": 0}, "numerical diffusion reaches 1.1 times"),
+        ({"reaction": -10.2}, "growth in a step reaches 0.51"),
         ({"length": 0.099}, "correlation length of 0.099"),
         ({"error": f"{SMOOTH}0.098"}, "correlation length of 0.098"),
         ({"error": 'kind = "white"'}, "White model error"),
