@@ -160,3 +160,16 @@ def test_parts_that_only_touch_get_a_warning(shared_path):
     with recorded() as notes:
         read_mesh(write(meshio.Mesh(points, [("line", [[0, 1], [2, 3]])]), shared_path, "vtu"))
     assert "1 node(s) coincide" in notes[0]
+
+
+@pytest.mark.parametrize("ending", ["\r", "\r\n"])
+def test_gmsh_line_endings(ending, tmp_path):
+    text = "$MeshFormat|2.2 0 8|$EndMeshFormat|$Nodes|2|1 0 0 0|2 3 0 0|$EndNodes|"
+    text += "$Elements|1|1 1 2 7 1 1 2|$EndElements|"
+    path = tmp_path / "rod.msh"
+    path.write_bytes(text.replace("|", ending).encode())
+    mesh, groups = read_mesh(path)
+    assert midpoints(mesh, 1, groups.cells(7))[:, 0].tolist() == [1.5]
+    path.write_bytes(text.replace("2.2 0", "2.2 1").replace("|", "\r").encode())
+    with pytest.raises(InputError, match="line endings"):
+        read_mesh(path)

@@ -60,6 +60,12 @@ class _Section:
 def read(path: Path) -> Contents:
     """Read a .msh file. Its physical groups become the cell data "physical", 0 for none."""
     raw = path.read_bytes()
+    if mac := re.search(rb"\$MeshFormat[ \t]*\r\S+ (\d)", raw[:10_000]):
+        if mac[1] != b"0":
+            raise InputError(
+                "it is binary, and its line endings were changed to CR. Save it again from Gmsh."
+            )
+        raw = raw.replace(b"\r", b"\n")
     if (header := _body(raw, "MeshFormat")) is None:
         raise InputError("it is not a Gmsh mesh: it has no $MeshFormat. Save it from Gmsh.")
     version, mode, width = (word.decode() for word in header.split()[:3])
