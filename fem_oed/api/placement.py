@@ -101,6 +101,8 @@ def place(
             chosen = replace(chosen, upper_bound=None, proved_optimal=False)
         value = own_objective.score(range(len(chosen.indices)))
         bound = chosen.upper_bound
+        if bound and variance and scores["exact"] and not scores["target_std_error"]:
+            bound = min(bound, scores["target_std_prior"] ** 2)
         answers = _own_answers(problem, own_objective, chosen.indices)
         answers |= _comparisons(work, objective, constraints, plan, pivoting, value)
     return Design(

@@ -10,8 +10,9 @@ import numpy as np
 from fem_oed.criteria.blocks import DenseBlocks
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.information import Information
+from fem_oed.criteria.variance import VarianceRemoved
 from fem_oed.runtime.arrays import Array
-from fem_oed.runtime.errors import CapabilityError, InputError
+from fem_oed.runtime.errors import CapabilityError, ComputationError, InputError
 from fem_oed.selection.auto import auto
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.exchange import exchange
@@ -24,6 +25,7 @@ from fem_oed.selection.record import Record
 
 METHODS = ("auto", "greedy", "gks", "raf", "exchange", "exact", "exhaustive", "random")
 _PROOF = 1e-7  # the largest relative rounding error under which a proof is claimed
+_CEILING_ROWS = 3000  # of G, up to which scoring every site takes about a second
 
 Vectors = Callable[[int], Array]
 
@@ -146,6 +148,24 @@ def _conclude(
     rounding = criterion.rounding(constraints.largest, value)
     proved = bool(record.closed and rounding <= _PROOF * abs(value))
     bound = value if proved else max(record.bound, value) + rounding
-    if method in ("greedy", "exchange") or not math.isfinite(bound):
+    bounded = method not in ("greedy", "exchange")
+    if bounded and not proved:
+        bound = min(bound, max(_ceiling(criterion, constraints), value))
+    if not (bounded and math.isfinite(bound)):
         return Selection(design, value, method, time_limit_reached=record.stopped)
     return Selection(design, value, method, float(bound), proved, record.stopped)
+
+
+def _ceiling(criterion: Criterion, constraints: Constraints) -> float:
+    """The variance that all permitted sites remove; a search cut short may prove far less."""
+    if not isinstance(criterion, VarianceRemoved) or criterion.lazy:
+        return math.inf
+    fixed = list(constraints.fixed)
+    sites = sorted({*fixed, *np.flatnonzero(constraints.open_sites(fixed)).tolist()})
+    if len(sites) * criterion.gram.times > _CEILING_ROWS:
+        return math.inf
+    try:
+        value = criterion.score(sites)
+    except (ComputationError, np.linalg.LinAlgError):  # rounding can break so large a factor
+        return math.inf
+    return value + criterion.rounding(len(sites), value)

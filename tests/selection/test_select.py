@@ -190,3 +190,11 @@ def test_a_design_that_only_the_integer_program_finds():
     assert constraints.example == [0, 2]
     with pytest.raises(InputError, match=r"min_spacing = 2, given budget = 3"):
         Constraints(4, 2, 3, costs, positions=positions, min_spacing=2)
+
+
+def test_a_variance_search_cut_short_is_bounded_by_all_permitted_sites(toy):
+    constraints = Constraints(14, 3, forbidden=[0, 5])
+    result = select(toy.criterion("variance"), constraints, expired=after(0))
+    permitted = toy.score("variance", set(range(14)) - {0, 5})
+    assert result.time_limit_reached and not result.proved_optimal
+    assert result.upper_bound == pytest.approx(permitted)
