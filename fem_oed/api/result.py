@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 from petsc4py import PETSc
 
+from fem_oed.fem.linear_model import FiniteElementModel
 from fem_oed.operators.problem import Problem
 from fem_oed.report.results import prepare_folder, write_json
 from fem_oed.report.scenes import Scene
@@ -30,6 +31,8 @@ def working_on(problem: Problem) -> Iterator[list[str]]:
         yield notes
     # Under MPI, PETSc frees collected objects only when all ranks ask together.
     PETSc.garbage_cleanup(problem.comm)
+    if isinstance(problem.model, FiniteElementModel):
+        PETSc.garbage_cleanup(problem.model.V.mesh.comm)  # where assembled matrices live
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
