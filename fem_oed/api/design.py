@@ -133,7 +133,8 @@ class Design(Scored):
         taken = np.ones((len(problem.observed), len(self.indices)), dtype=bool)
         variances = Conditioning(gram.weak, self.indices, taken).variances()
         prior, posterior = np.sqrt(np.mean(variances * problem.sensors.noise_std**2, axis=2))
-        return {"times": problem.time.reading_times, "prior": prior, "posterior": posterior}
+        times, start = problem.time.reading_times, problem.time.start
+        return {"times": times, "start": start, "prior": prior, "posterior": posterior}
 
     def _report(self, path: Path, pictures: dict[str, Path], note: str) -> None:
         by_time, record = self._std_by_time(), self.record()

@@ -14,6 +14,7 @@ from fem_oed.fem.linear_model import FiniteElementModel
 from fem_oed.linalg.layout import chunks
 from fem_oed.operators.domain import Grid
 from fem_oed.report.scenes import FieldScene
+from fem_oed.report.wording import moment
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.checks import integer
 from fem_oed.runtime.console import warn
@@ -105,14 +106,15 @@ class Estimate(Result):
             return None
         shown = np.unique(np.linspace(0, len(self.times) - 1, max(2, 6 // len(fields))).round())
         panels = {
-            f"{name}, t = {self.times[place]:.6g}": values[:, place]
+            f"{name}, {moment(self.times[place], self.problem.time.start)}": values[:, place]
             for name, values in fields.items()
             for place in shown.astype(int)
         }
         positions = self.problem.sensors.positions
         used = None if positions is None else positions[~np.isnan(self.readings).all(axis=0)]
         alike = len(grid.components) == 1
-        return FieldScene(grid, panels, used, "The most probable state", shared_scale=alike)
+        title, group = "The most probable state", 1 if alike else len(shown)
+        return FieldScene(grid, panels, used, title, shared_scale=alike, group=group)
 
     def plot(self, off_screen: bool | None = None) -> Any:
         """Snapshots of the estimate, as a `pyvista.Plotter` on rank 0 and None on the others."""

@@ -8,6 +8,7 @@ from fem_oed.assimilation.spread import Spread
 from fem_oed.operators.domain import Grid
 from fem_oed.operators.problem import Problem
 from fem_oed.report.scenes import FieldScene
+from fem_oed.report.wording import moment
 from fem_oed.runtime.arrays import Array
 
 
@@ -46,11 +47,11 @@ def std_scene(
     fields = on_grid(problem, grid, {name: np.sqrt(v.clip(0)) for name, v in variances.items()})
     if grid is None:
         return None
+    names, count = list(fields), len(grid.components)
     panels = {
-        f"{name}, t = {problem.time.times[time]:.6g}": values[:, place]
+        f"{name}, {moment(problem.time.times[time], problem.time.start)}": fields[name][:, place]
         for place, time in enumerate(times)
-        for name, values in fields.items()
+        for component in range(count)
+        for name in names[component::count]
     }
-    return FieldScene(
-        grid, panels, sensors, "Standard deviation", shared_scale=len(grid.components) == 1
-    )
+    return FieldScene(grid, panels, sensors, "Standard deviation", shared_scale=count == 1, group=2)

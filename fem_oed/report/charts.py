@@ -13,11 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fem_oed.report import style
-from fem_oed.report.wording import measure, number
+from fem_oed.report.wording import measure, moment, number
 
 Record = dict[str, Any]
 
 _MOST_BARS = 12
+_UNITS = {"Days": 86400, "Hours": 3600, "Minutes": 60, "Seconds": 1}
 _STYLE: dict[Any, Any] = {
     "axes.edgecolor": style.RULE,
     "axes.formatter.useoffset": False,
@@ -143,9 +144,13 @@ def _model_error(axes: Axes, record: Record) -> str:
 def _std(axes: Axes, data: Record) -> str:
     prior, posterior = np.asarray(data["prior"]), np.asarray(data["posterior"])
     line = "o-" if len(prior) < 30 else "-"
-    axes.plot(data["times"], prior, line, color=style.FLOW, markersize=4, label="Prior")
-    axes.plot(data["times"], posterior, line, color=style.CHOSEN, markersize=4, label="Posterior")
-    axes.set(xlabel="Time", ylabel="Standard deviation")
+    times, label = np.asarray(data["times"]), "Time"
+    if start := data.get("start"):
+        unit = next((name for name, size in _UNITS.items() if times[-1] >= 3 * size), "Seconds")
+        times, label = times / _UNITS[unit], f"{unit} from {moment(0, start)}"
+    axes.plot(times, prior, line, color=style.FLOW, markersize=4, label="Prior")
+    axes.plot(times, posterior, line, color=style.CHOSEN, markersize=4, label="Posterior")
+    axes.set(xlabel=label, ylabel="Standard deviation")
     axes.locator_params(axis="x", nbins=5)
     if posterior.min() > 0 and prior.max() > 30 * posterior.min():
         axes.set_yscale("log")

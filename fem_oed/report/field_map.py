@@ -23,7 +23,7 @@ def field_map(scene: FieldScene, off_screen: bool | None) -> pv.Plotter:
     sensors = in_space(np.empty(0) if scene.sensors is None else scene.sensors)
     curves = grid.dimension == 1
     frame = Frame(points, 2, aspect=0.6) if curves else Frame(points, grid.dimension)
-    columns = _columns(count, frame.extent[1] / frame.extent[0])
+    columns = _columns(count, scene.group, frame.extent[1] / frame.extent[0])
     font = 18 if columns < 3 else 15
     own_bars = not (scene.shared_scale or curves)
     far = abs(frame.box).max() > 1e3 or abs(frame.box).max() < 1e-2
@@ -35,7 +35,8 @@ def field_map(scene: FieldScene, off_screen: bool | None) -> pv.Plotter:
     size = np.ceil(np.maximum(inner + lower + upper, (max(900 / columns, 340), 0)))
     area = np.array([lower, size - upper])
 
-    shared = _limits(scene.panels.values())
+    fields = list(scene.panels.values())
+    shared = _limits(fields)
     marker = stamps.marker("disc", style.CHOSEN, font - (4 if len(sensors) > 25 else 0))
     legend = [stamps.text(scene.label)] if scene.label else []
     if scene.shared_scale and not curves:
@@ -49,7 +50,8 @@ def field_map(scene: FieldScene, off_screen: bool | None) -> pv.Plotter:
     shown, outline = (None, None) if curves else _surfaces(scene)
     for number, (caption, values) in enumerate(scene.panels.items()):
         plotter.subplot(0, number)
-        limits = shared if scene.shared_scale else _limits([values])
+        first = number - number % scene.group
+        limits = shared if scene.shared_scale else _limits(fields[first : first + scene.group])
         marks = sensors.copy()
         if shown is None:
             order = np.argsort(points[:, 0])
@@ -76,7 +78,7 @@ def field_map(scene: FieldScene, off_screen: bool | None) -> pv.Plotter:
     return plotter
 
 
-def _columns(count: int, aspect: float) -> int:
+def _columns(count: int, group: int, aspect: float) -> int:
     """The number of columns that leaves few gaps and a sheet somewhat wider than tall."""
 
     def badness(columns: int) -> float:
@@ -84,7 +86,7 @@ def _columns(count: int, aspect: float) -> int:
         shape = rows * (aspect + 0.1 * columns) / columns
         return abs(np.log(shape / 0.6)) + 0.4 * (rows * columns - count)
 
-    return min(range(1, min(count, 4) + 1), key=badness)
+    return min(range(group, max(min(count, 4), group) + 1, group), key=badness)
 
 
 def _limits(fields: Iterable[Array]) -> tuple[float, float]:

@@ -41,6 +41,7 @@ class FieldScene:
         title: The heading.
         label: What the values are.
         shared_scale: Whether one scale serves all panels.
+        group: So many panels in turn stay in one row, and always share a scale.
     """
 
     grid: Grid
@@ -49,6 +50,7 @@ class FieldScene:
     title: str = ""
     label: str = ""
     shared_scale: bool = True
+    group: int = 1
 
 
 Scene = SensorScene | FieldScene

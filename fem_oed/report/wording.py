@@ -1,6 +1,7 @@
 """A design's record in plain words."""
 
 from collections.abc import Iterator
+from datetime import datetime, timedelta
 from typing import Any
 
 _MEASURES = {"eig": "Φ", "variance": "variance removed", "custom": "your criterion"}
@@ -11,6 +12,14 @@ def number(value: float | None, digits: int = 4) -> str:
     if value is None:
         return "–"
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+def moment(time: float, start: datetime | None) -> str:
+    """A model time as a caption: its date and time of day, if time 0 has one."""
+    if start is None or time > (datetime.max - start.replace(tzinfo=None)).total_seconds():
+        return f"t = {time:.6g}"
+    when = start + timedelta(seconds=float(time))
+    return f"{when:%Y-%m-%d %H:%M:%S.%f}".rstrip("0").removesuffix(".").removesuffix(":00")
 
 
 def measure(record: dict[str, Any]) -> str:
