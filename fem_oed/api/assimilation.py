@@ -20,6 +20,7 @@ from fem_oed.linalg.layout import Layout
 from fem_oed.operators.problem import Problem, Truth
 from fem_oed.operators.system import System
 from fem_oed.operators.tabulated import with_adjoint
+from fem_oed.report.wording import moment
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.checks import one_of
 from fem_oed.runtime.console import warn
@@ -71,6 +72,21 @@ def _table(problem: Problem, readings: Any, sensors: Names | None) -> Array:
     table = np.full((len(given), problem.sensors.count), np.nan)
     table[:, indices] = given
     return table
+
+
+def _misfit(problem: Problem, table: Array, prior_std: Array, cost: float) -> str:
+    """Words for a cost that the case cannot explain, naming the most surprising reading."""
+    rows, sites = list(problem.observed), problem.sensors
+    forecast = sites.read(problem.forecast).T[rows]
+    surprise = np.abs(table - forecast) / np.hypot(prior_std[rows], sites.noise_std)
+    row, site = np.unravel_index(np.nanargmax(surprise), surprise.shape)
+    return (
+        f"The readings do not fit the case: the cost is {cost:.3g}, where about "
+        f"{np.sum(~np.isnan(table)) / 2:g} is expected, so the standard deviations are too small. "
+        f"Furthest from the forecast is {table[row, site]:g}, from sensor {sites.names[site]!r} at "
+        f"{moment(problem.time.reading_times[row], problem.time.start)}. Check for faulty readings "
+        "and wrong units, or allow more noise or model error."
+    )
 
 
 def assimilate(
@@ -139,6 +155,9 @@ def assimilate(
         limit = default_limit if max_iterations is None else max_iterations
         found = map_estimate(posterior, table[:, used][taken], preconditioner, tolerance, limit)
         prior_std, std = np.sqrt(conditioning.variances()) * problem.sensors.noise_std
+        # Twice the cost is χ² with a degree a reading, so chance never takes it this far.
+        if found.cost > 5 * taken.sum() + 20:
+            warn(_misfit(problem, table, prior_std, found.cost))
     return Estimate(
         problem=problem,
         seed=seed,

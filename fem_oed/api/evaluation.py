@@ -23,6 +23,7 @@ from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
 
 SAMPLES = 16
+_FEW_SAMPLES = 5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -133,6 +134,11 @@ def _estimated(
     matrix = formulate(System(with_adjoint(work.problem), indices), name)
     limit = integer("max_iterations", max_iterations, 1)
     found = ESTIMATORS[estimator](matrix, samples, work.seed, max_iterations=limit)
+    if samples < _FEW_SAMPLES:
+        warn(
+            f"With only {samples} samples the standard error is itself unreliable, and the "
+            f"estimate may be off by many times that. Use {_FEW_SAMPLES} or more."
+        )
     if not found.converged:
         warn(
             f"Lanczos has not converged after {found.iterations:.0f} steps, so the estimate may "

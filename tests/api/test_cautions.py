@@ -1,0 +1,50 @@
+"""Results say how far they can be trusted, and pictures what they show."""
+
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+from problems import square
+
+import fem_oed as oed
+from fem_oed.api.scores import posterior_of
+from fem_oed.api.uncertainty import std_scene
+from fem_oed.assimilation.spread import spread
+from fem_oed.report.field_map import _columns
+from fem_oed.report.wording import moment
+from fem_oed.selection import select
+
+
+def test_a_variance_bound_stays_within_the_prior_variance(monkeypatch):
+    monkeypatch.setattr(select, "_CEILING_ROWS", 0)
+    design = oed.place(square(), 2, criterion="variance", time_limit=0)
+    assert design.value < design.upper_bound == pytest.approx(design.target_std_prior**2)
+
+
+@pytest.mark.parametrize("samples", [4, 5])
+def test_few_samples_are_warned_of(samples):
+    found = oed.evaluate(square(), estimator="slq", samples=samples)
+    assert any("itself unreliable" in note for note in found.warnings) == (samples < 5)
+
+
+def test_a_wild_reading_is_named():
+    problem = square(diffusivity=0.2)
+    readings = oed.synthetic_readings(problem, truth=oed.Truth(problem.model, problem.mean))
+    assert not oed.assimilate(problem, readings).warnings
+    readings[3, 2], readings[0, 0] = -9999, np.nan
+    (note,) = oed.assimilate(problem, readings).warnings
+    assert "-9999, from sensor '2' at t = 1." in note
+
+
+def test_a_dated_case_is_captioned_with_dates():
+    problem = square(time=oed.TimeGrid(90, 6, 3, start=datetime(2024, 2, 29, 23, 59)))
+    design = oed.place(problem, 2)
+    found = spread(posterior_of(design._work, design.indices, design._own), [0, 3])
+    scene = std_scene(problem, problem.model.domain.grid(), found, [0, 3], None)
+    assert list(scene.panels)[1:3] == ["Posterior, 2024-02-29 23:59", "Prior, 2024-03-01 00:00:30"]
+    assert moment(0.25, datetime(2024, 1, 1, tzinfo=UTC)) == "2024-01-01 00:00:00.25"
+    assert moment(1e12, datetime(2024, 1, 1)) == "t = 1e+12"
+
+
+def test_no_row_of_panels_splits_a_pair():
+    assert {_columns(8, 2, aspect) for aspect in np.geomspace(0.05, 5, 20)} == {2, 4}
