@@ -58,7 +58,7 @@ def _table(problem: Problem, readings: Any, sensors: Names | None) -> Array:
             raise InputError("A readings table names its own sensors; leave sensors out.")
         readings = read_readings(readings, problem)
     try:
-        given = np.array(readings, dtype=float)
+        given = np.ma.array(readings, dtype=float).filled(np.nan)
     except (TypeError, ValueError):
         raise InputError("readings must be a table's path, or an array of numbers.") from None
     if given.shape != (len(problem.observed), len(indices)):
@@ -107,7 +107,7 @@ def assimilate(
     Args:
         problem: The problem.
         readings: The path of a readings table, or an array of shape (reading times, sensors)
-            with NaN where a reading is missing.
+            with NaN, or a mask, where a reading is missing.
         sensors: The array's columns, by index or name. Default: all candidates.
         strong: Whether to take the model as perfect.
         preconditioner: For CG: "gram", which needs a few iterations; "prior", the paper's; "none".

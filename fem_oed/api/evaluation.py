@@ -56,11 +56,19 @@ class Evaluation(Scored):
         self._write(folder)
 
 
+def listed(key: str, sensors: Any) -> list[Any]:
+    """Any collection of indices and names, or one name, as a list that JSON can hold."""
+    if not isinstance(sensors, Iterable):
+        raise InputError(f"{key} is of type {type(sensors).__name__}; list indices or names.")
+    items = [sensors] if isinstance(sensors, str) else sensors
+    return [item.item() if isinstance(item, np.generic) else item for item in items]
+
+
 def design_sites(problem: Problem, sensors: Iterable[int | str] | str | None) -> list[int]:
     """The indices of a design given by indices or names, or as "all" or None."""
     if sensors is None or (isinstance(sensors, str) and sensors == "all"):
         return list(range(problem.sensors.count))
-    indices = problem.sensors.indices([sensors] if isinstance(sensors, str) else sensors)
+    indices = problem.sensors.indices(listed("sensors", sensors))
     if not indices:
         raise InputError("sensors is empty; a design needs at least one.")
     return indices

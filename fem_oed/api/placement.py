@@ -7,9 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from fem_oed.api.design import Design
+from fem_oed.api.evaluation import listed
 from fem_oed.api.result import working_on
 from fem_oed.api.scores import chosen_target, exact_scores
 from fem_oed.api.workspace import Workspace
@@ -77,6 +79,11 @@ def place(
     given |= {"fixed": fixed, "forbidden": forbidden, "min_spacing": min_spacing}
     given |= {"time_limit": time_limit, "seed": seed}
     overrides: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    for key, value in overrides.items():
+        if key in ("fixed", "forbidden"):
+            overrides[key] = listed(key, value)
+        elif isinstance(value, np.generic):
+            overrides[key] = value.item()
     plan = replace(problem.plan, **overrides)
     work = Workspace(problem, plan.seed, cache, reduce)
     try:
@@ -115,7 +122,7 @@ def place(
         proved_optimal=chosen.proved_optimal,
         time_limit_reached=chosen.time_limit_reached,
         constraints=constraints,
-        _overrides=overrides,
+        _overrides=overrides | ({"target": _stated(target)} if target else {}),
         _work=work,
         _own=own,
         **scores,
@@ -123,13 +130,22 @@ def place(
     )
 
 
+def _stated(target: Target) -> dict[str, Any]:
+    """A target from Python, for the record of the case."""
+    return {
+        "region": None if target.region is None else "given in Python",
+        "points": np.asarray(target.points).tolist(),
+        "times": np.asarray(target.times).tolist(),
+    }
+
+
 def constraints_of(problem: Problem, plan: Plan) -> Constraints:
     """The plan's constraints, with those that the sites' own status sets."""
     sites = problem.sensors
 
-    def having(status: str, listed: Sequence[int | str]) -> list[int]:
+    def having(status: str, given: Sequence[int | str]) -> list[int]:
         marked = {index for index, own in enumerate(sites.status) if own == status}
-        return sorted(marked.union(sites.indices([listed] if isinstance(listed, str) else listed)))
+        return sorted(marked.union(sites.indices(listed(status, given))))
 
     fixed, forbidden = having("fixed", plan.fixed), having("forbidden", plan.forbidden)
     return on_root(

@@ -97,6 +97,8 @@ def chosen_target(work: Workspace, criterion: Any, target: Target | None) -> Tar
         if target is not None:
             raise InputError("target applies to the variance criterion only.")
         return None
+    if not isinstance(target, Target | None):
+        raise InputError("target must be a Target, such as Target(points=[[0.5, 0.5]], times=[1]).")
     target = target or work.problem.plan.target
     work.weighting(target)
     return target

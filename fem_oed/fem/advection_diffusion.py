@@ -98,6 +98,7 @@ class AdvectionDiffusion(LinearModel):
             loads.append(integral(current(f) * test, dx, "source"))
             load_parts += [f, *test_parts]
 
+        boundary = [boundary] if isinstance(boundary, Dirichlet | Flux) else boundary
         tags = claimed_facets(mesh, boundary) if boundary else None
         for number, entry in enumerate(boundary):
             assert tags is not None

@@ -1,10 +1,11 @@
 """Results say how far they can be trusted, and pictures what they show."""
 
+import json
 from datetime import UTC, datetime
 
 import numpy as np
 import pytest
-from problems import square
+from problems import case, square
 
 import fem_oed as oed
 from fem_oed.api.scores import posterior_of
@@ -34,6 +35,20 @@ def test_a_wild_reading_is_named():
     readings[3, 2], readings[0, 0] = -9999, np.nan
     (note,) = oed.assimilate(problem, readings).warnings
     assert "-9999, from sensor '2' at t = 1." in note
+    masked = oed.assimilate(problem, np.ma.masked_equal(readings, -9999))
+    assert not masked.warnings and np.isnan(masked.readings).sum() == 2
+
+
+def test_the_record_has_what_python_asked_for():
+    target = oed.Target(points=[[0.1, 0.2]])
+    asked = {"fixed": {1}, "forbidden": range(2, 4), "criterion": "variance", "target": target}
+    design = oed.place(case("small2d"), np.int64(2), method="greedy", **asked)
+    stated = json.loads(json.dumps(design.record()))["case"]["design"]
+    assert (stated["count"], stated["fixed"], stated["forbidden"]) == (2, [1], [2, 3])
+    assert stated["target"]["points"] == [[0.1, 0.2]]
+    for wrong in ({"fixed": 1}, {"target": {"times": [1]}}):
+        with pytest.raises(oed.InputError, match=next(iter(wrong))):
+            oed.place(design.problem, 2, **asked | wrong)
 
 
 def test_a_dated_case_is_captioned_with_dates():
