@@ -9,6 +9,7 @@ from dolfinx import fem, jit
 from mpi4py import MPI
 
 from fem_oed.runtime.arrays import Array
+from fem_oed.runtime.errors import ComputationError
 
 
 @contextmanager
@@ -26,6 +27,11 @@ def compiling() -> Iterator[dict[str, Any]]:
                 if recent and not source.with_suffix(".c.cached").exists():
                     source.unlink()
         raise
+    except (TimeoutError, RuntimeError) as error:
+        # A kill leaves that lock, too. Under MPI, DOLFINx raises a RuntimeError on every rank.
+        if "JIT" not in str(error):
+            raise
+        raise ComputationError(f"The form compiler failed. {error}") from error
 
 
 def compile_form(form: Any) -> Any:

@@ -1,5 +1,7 @@
 """The form compiler prints nothing, and is not left locked."""
 
+import sys
+
 import pytest
 import ufl
 from dolfinx import fem, jit, mesh
@@ -7,6 +9,7 @@ from ffcx.codegeneration import jit as ffcx_jit
 from mpi4py import MPI
 
 from fem_oed.fem.compiler import compile_form
+from fem_oed.runtime.errors import ComputationError
 
 
 @pytest.fixture
@@ -27,3 +30,13 @@ def test_compiles_in_silence_after_an_interrupt(form, monkeypatch, capfd):
         compile_form(form)
     assert fem.assemble_matrix(compile_form(form)).data.sum() == pytest.approx(1)
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_lock_left_by_a_kill_is_named(form, monkeypatch, tmp_path):
+    monkeypatch.setitem(jit.DOLFINX_DEFAULT_JIT_OPTIONS, "timeout", (0, ""))
+    monkeypatch.setattr(ffcx_jit, "_compile_objects", lambda *args, **kwargs: sys.exit())
+    with pytest.raises(SystemExit):
+        compile_form(form)
+    (lock,) = tmp_path.glob("*.c")
+    with pytest.raises(ComputationError, match=lock.name):
+        compile_form(form)
