@@ -37,6 +37,7 @@ def synthetic_readings(
 
     A site gets the same noise from a seed whichever design it is in. Collective.
     """
+    seed = Workspace(problem, seed).seed
     truth = truth or problem.truth
     if truth is None:
         where = f"{problem.source.path}: " if problem.source else ""
@@ -44,7 +45,7 @@ def synthetic_readings(
     sites, indices = problem.sensors, design_sites(problem, sensors)
     clean = sites.read(truth.model.trajectory(truth.initial)).T[list(problem.observed)]
     rows = Layout.even(problem.comm, len(clean))
-    noise = normal(rows, sites.count, problem.plan.seed if seed is None else seed, "readings")
+    noise = normal(rows, sites.count, seed, "readings")
     readings = np.full(clean.shape, np.nan)
     readings[:, indices] = (clean + rows.gather(noise) * sites.noise_std)[:, indices]
     return readings
@@ -120,8 +121,8 @@ def assimilate(
     Raises:
         ComputationError: CG did not converge.
     """
-    seed = problem.plan.seed if seed is None else seed
     work = Workspace(problem, seed, cache, reduce)
+    seed = work.seed
     default_limit = (
         200 if one_of("preconditioner", preconditioner, PRECONDITIONERS) == "gram" else 50_000
     )

@@ -104,7 +104,7 @@ def evaluate(
         reduce: Whether G may come from the reduced sweep.
         cache: A folder in which a case's G is saved, and looked for.
     """
-    work = Workspace(problem, problem.plan.seed if seed is None else seed, cache, reduce)
+    work = Workspace(problem, seed, cache, reduce)
     indices = design_sites(problem, sensors)
     with working_on(problem) as notes:
         if one_of("estimator", estimator, ("exact", *ESTIMATORS)) == "exact":
@@ -172,7 +172,7 @@ def gram(problem: Problem, *, strong: bool = False, reduce: bool = True) -> Arra
         strong: Whether to leave the model error out.
         reduce: Whether G may come from the reduced sweep.
     """
-    work = Workspace(problem, problem.plan.seed, reduce=reduce)
+    work = Workspace(problem, reduce=reduce)
     with working_on(problem):
         found = work.gram_of(range(problem.sensors.count))
         if found.caveat:

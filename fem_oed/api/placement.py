@@ -14,7 +14,7 @@ from fem_oed.api.design import Design
 from fem_oed.api.evaluation import listed
 from fem_oed.api.result import working_on
 from fem_oed.api.scores import chosen_target, exact_scores
-from fem_oed.api.workspace import Workspace
+from fem_oed.api.workspace import Workspace, plan_of
 from fem_oed.criteria.columns import ShellBlocks
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.custom import Custom
@@ -84,7 +84,7 @@ def place(
             overrides[key] = listed(key, value)
         elif isinstance(value, np.generic):
             overrides[key] = value.item()
-    plan = replace(problem.plan, **overrides)
+    plan = replace(plan_of(problem), **overrides)
     work = Workspace(problem, plan.seed, cache, reduce)
     try:
         plan = replace(plan, target=chosen_target(work, plan.criterion, target))

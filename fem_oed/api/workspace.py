@@ -10,7 +10,7 @@ from fem_oed.criteria.blocks import BlockMatrix, DenseBlocks, Sites
 from fem_oed.criteria.conditioning import restrict
 from fem_oed.criteria.gram import Gram, fits_whole, gram_matrices, require_gram_memory
 from fem_oed.criteria.target import Weighting, target_matrix, weighting
-from fem_oed.operators.plan import Target
+from fem_oed.operators.plan import Plan, Target
 from fem_oed.operators.problem import Problem
 from fem_oed.runtime.checks import integer
 from fem_oed.runtime.console import warn
@@ -33,21 +33,31 @@ def _unpack(arrays: dict[str, Any]) -> Gram:
     return Gram(weak, strong, f"{arrays['route']}, saved", str(arrays["caveat"]) or None)
 
 
+def plan_of(problem: Problem) -> Plan:
+    """The defaults of what a user has passed as a problem."""
+    if not isinstance(problem, Problem):
+        raise InputError("problem must be a Problem; load_case makes one from a case file.")
+    return problem.plan
+
+
 class Workspace:
     """Finds G and H for a problem, and keeps those for all candidates. Collective.
 
     Args:
         problem: The problem.
-        seed: For the sketch of a large model with no adjoint.
+        seed: For the sketch of a large model with no adjoint. Default: the case's.
         cache: A folder for saved work. Only a problem from a case file has a hash to save under.
         reduce: Whether the reduced sweep may be used.
     """
 
     def __init__(
-        self, problem: Problem, seed: int = 0, cache: str | Path | None = None, reduce: bool = True
+        self,
+        problem: Problem,
+        seed: int | None = None,
+        cache: str | Path | None = None,
+        reduce: bool = True,
     ) -> None:
-        if not isinstance(problem, Problem):
-            raise InputError("problem must be a Problem; load_case makes one from a case file.")
+        seed = plan_of(problem).seed if seed is None else seed
         if cache is not None and problem.source is None:
             raise InputError("cache needs a problem from load_case, whose inputs can be hashed.")
         if not reduce and "plain" not in problem.memo:

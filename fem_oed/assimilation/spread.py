@@ -98,7 +98,7 @@ def _reduced(
     """The same in reduced spaces. Windows share a covariance's samples, with random signs."""
     problem, system = posterior.problem, posterior.system
     sweeper = Sweeper(problem)
-    if (swept := sweeper.jointly(system.sites)) is None:
+    if (swept := sweeper.by_blocks(system.sites)) is None:
         return None
     space = swept.space
     assert isinstance(space, ReducedSpace)

@@ -114,7 +114,8 @@ class Responses:
 
     def sweep(self, problem: Problem, sites: Sites) -> Swept:
         """G for some sites, of this problem or of its strong-constraint twin."""
-        return sweep(problem, Recalled(problem, self._store, sites), len(sites))
+        states = self._store.transpose(0, 2, 1)[:, np.asarray(sites)]
+        return sweep(problem, Recalled(problem, states), len(sites))
 
     def column(self, problem: Problem, site: int) -> Array:
         """A block column of G."""

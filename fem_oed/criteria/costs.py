@@ -64,24 +64,27 @@ class Costs:
         """G by plain stepping."""
         return self._stepping(sites) + self._forms(sites)
 
-    def _iterations(self, sites: int, count: float) -> float:
-        dense = (count + 20) * _STREAMED * self._size + 30 * count**2 + _CALL
-        return sites * count * (1 + dense / self._solve)
+    def _fit(self, terms: float) -> float:
+        """Arnoldi on one column."""
+        dense = 2 * terms * _STREAMED * self._size + 100 * terms**2 + 2 * _CALL
+        return terms * (1.5 + dense / self._solve)
 
-    def most_iterations(self, sites: int) -> float:
-        """Those worth trying for one column: it is never a tenth of plain stepping's cost."""
+    def most_terms(self, sites: int) -> float:
+        """Those worth trying on one column, for a small part of plain stepping's cost."""
         stepping = self._stepping(sites)
-        counts = [m for m in range(1, 1000) if self._iterations(max(sites / 3, 10), m) < stepping]
-        per_site = stepping / sites
-        return min(max(counts, default=0), per_site, 0.2 * self.room, self._size / 2)
+        spare = stepping - 2 * math.sqrt(self._size)  # four times a factorisation
+        affordable = sum(8 * self._fit(terms) < spare for terms in range(1, 2000))
+        return min(affordable, stepping / sites, 0.2 * self.room, self._size / 2)
 
-    def separate_sweep(self, sites: int, iterations: int) -> float:
-        """G from a space of this size for each site."""
-        if sites * (len(distinct_lags(self._problem)) + 1) > 0.3 * self.room:
+    def polynomial_sweep(self, sites: int, terms: int) -> float:
+        """G from polynomials of this many terms."""
+        lags = len(distinct_lags(self._problem))
+        if sites * (lags + 10) > 0.3 * self.room:
             return math.inf
-        return self._iterations(sites, iterations) + self._forms(sites)
+        dense = sites * self._size * (_STREAMED * (8 + lags / 3) + 2 * lags) + 2 * _CALL
+        return self._fit(1.2 * terms) + terms * (sites + dense / self._solve) + self._forms(sites)
 
-    def joint_sweep(self, sites: int, blocks: float, size: int = 0) -> float:
+    def block_sweep(self, sites: int, blocks: float, size: int = 0) -> float:
         """G from this many more blocks on one basis."""
         final = int(size + blocks * sites)
         if final > self.capacity(0.4):

@@ -102,7 +102,8 @@ def _checked(gram: Gram, cause: str = "") -> Gram:
 
 def _whole(problem: Problem, sites: Sites) -> Gram:
     sweeper = Sweeper(problem)
-    swept = sweeper(sites)
+    with np.errstate(over="ignore", invalid="ignore"):  # an overflow is reported below
+        swept = sweeper(sites)
     gram = Gram(swept.weak, swept.strong, sweeper.routes.pop())
     del swept, sweeper
     if max(_rounding(matrix) for matrix in {gram.weak, gram.strong}) <= _SQUARING:

@@ -67,28 +67,36 @@ class _Convergence:
 
     def __init__(self) -> None:
         self._values: Array | None = None
-        self._blocks = 0
-        self._change = math.inf
-        self.rate = 1.0
+        self._blocks = [0]
+        self._changes: list[float] = []
         self.error = math.inf
 
     def record(self, swept: Swept, blocks: int) -> None:
         values, rounding = np.hstack([_scores(swept.weak), _scores(swept.strong)])
         if self._values is not None:
             beyond = np.maximum(np.abs(values - self._values) - 4 * rounding, 0)
-            change = float(np.max(beyond / np.maximum(np.abs(values), 1e-300)))
-            ratio = change / self._change if 0 < self._change < math.inf else 1.0
-            # The change is the error of the last basis but one. The rest of a geometric series
-            # is the newest one's, taken four times over since the ratio wanders.
-            trusted = min(max(ratio, 1 / 120), 0.8)
-            self.error = 4 * change * trusted / (1 - trusted)
-            self.rate, self._change = ratio ** (1 / (blocks - self._blocks)), change
-        self._values, self._blocks = values, blocks
+            self._changes.append(max(np.max(beyond / np.maximum(np.abs(values), 1e-300)), 1e-16))
+        self._values = values
+        self._blocks.append(blocks)
+        if len(self._changes) < 3:
+            return
+        first, second, last = self._changes[-3:]
+        ratio = max(second / first, last / second)
+        if ratio < 0.01 and blocks - self._blocks[-4] == 3:
+            # The change is the error of the last basis but one, and each block gains 100 or more.
+            self.error = last / 30
+        else:
+            # Slow convergence is erratic: distrust a change that is smaller than the trend.
+            trend = max(last, second * min(second / first, 1) / 3)
+            self.error = trend * min(max(1, 4 * ratio / max(1 - ratio, 0.01)), 10)
 
     def blocks_to_go(self) -> float:
-        if not 0 < self.rate < 1 or not math.isfinite(self.error):
+        if not math.isfinite(self.error) or self._changes[-1] >= self._changes[-3]:
             return 2
-        return max(1, math.log(TOLERANCE / self.error) / math.log(self.rate))
+        rate = math.log(self._changes[-1] / self._changes[-3]) / (
+            self._blocks[-1] - self._blocks[-3]
+        )
+        return max(1, math.log(TOLERANCE / self.error) / rate)
 
 
 def reduced_sweep(
@@ -104,7 +112,7 @@ def reduced_sweep(
             advance(blocks < expected)
             untested += costs.block(added, space.size)
             test = costs.test(width, space.size)
-            if added and (blocks < max(2, expected // 3) or untested < test):
+            if added and (blocks < expected // 4 or untested < test):
                 continue
             spent, untested = spent + untested + test, 0.0
             try:
@@ -116,7 +124,7 @@ def reduced_sweep(
                 found = swept
             elif (
                 blocks > expected + 1
-                and costs.joint_sweep(width, history.blocks_to_go(), space.size) > rival
+                and costs.block_sweep(width, history.blocks_to_go(), space.size) > rival
             ):
                 break
     space.finish()

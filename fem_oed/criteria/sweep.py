@@ -91,26 +91,21 @@ def distinct_lags(problem: Problem) -> Indices:
 
 
 class Recalled(FullSpace):
-    """Adjoint states from a store, shape (local rows, 1 + `distinct_lags`, sites)."""
+    """Adjoint states that are known, shape (local rows, sites, 1 + `distinct_lags`)."""
 
-    def __init__(self, problem: Problem, store: Array, sites: Sites | None = None) -> None:
-        super().__init__(problem, range(store.shape[2]) if sites is None else sites)
-        self._store, self._lag = store, 0
+    def __init__(self, problem: Problem, states: Array) -> None:
+        super().__init__(problem, range(states.shape[1]))
+        self.states = states
 
     def origin(self) -> Array:
-        """The store's first entry."""
-        self._lag = 0
-        return self._store[:, 0, self._sites]
+        """Those of lag 0."""
+        return self.states[..., 0]
 
     def step(self, window: int, states: Array) -> Array:
-        """The next entry if windows are alike, else that for each later reading."""
-        problem = self._problem
-        if problem.model.uniform:
-            self._lag += 1
-            return self._store[:, self._lag, self._sites]
-        lags = np.cumsum(problem.time.lengths[window : problem.observed[-1]])
-        places = 1 + np.searchsorted(distinct_lags(problem), lags)
-        return np.hstack([self._store[:, place, self._sites] for place in places])
+        """Those of the lag to each later reading."""
+        lags = np.cumsum(self._problem.time.lengths[window : self._problem.observed[-1]])
+        places = 1 + np.searchsorted(distinct_lags(self._problem), lags)
+        return np.hstack([self.states[..., place] for place in places])
 
 
 def adjoint_states(problem: Problem, space: Space) -> Iterator[tuple[int, Array]]:
@@ -127,14 +122,18 @@ def adjoint_states(problem: Problem, space: Space) -> Iterator[tuple[int, Array]
 
 def lagged_states(problem: Problem, space: Space) -> Array:
     """W_j = (Mᵀ)ʲOᵀR^{-1/2} side by side, which is every λ when all windows are alike."""
-    state, count = space.origin(), problem.observed.stop
-    states = np.empty((len(state), state.shape[1], count), order="F")
-    states[..., 0] = state
-    with progress("Adjoint sweep", count - 1) as advance:
-        for lag in range(1, count):
-            states[..., lag] = space.step(0, states[..., lag - 1])
-            advance()
-    return states.reshape(len(state), state.shape[1] * count, order="F")
+    count = problem.observed.stop
+    if isinstance(space, Recalled):
+        states = space.states
+    else:
+        origin = space.origin()
+        states = np.empty((*origin.shape, count), order="F")
+        states[..., 0] = origin
+        with progress("Adjoint sweep", count - 1) as advance:
+            for lag in range(1, count):
+                states[..., lag] = space.step(0, states[..., lag - 1])
+                advance()
+    return states.reshape(len(states), states.shape[1] * count, order="F")
 
 
 def active_terms(problem: Problem) -> list[Term]:

@@ -82,7 +82,7 @@ def _shell(system: System, target: Weighting) -> Operator:
 
 def _reduced(problem: Problem, target: Weighting, sites: Sites) -> Array | None:
     sweeper, size = Sweeper(problem), len(sites) * len(problem.observed)
-    swept = sweeper.jointly(sites)
+    swept = sweeper.by_blocks(sites)
     if swept is None:
         return None
     assert isinstance(swept.space, ReducedSpace)

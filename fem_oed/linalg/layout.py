@@ -86,35 +86,39 @@ class Layout:
         """All rows on every rank, for small spaces."""
         return block if self.comm.size == 1 else np.concatenate(self.comm.allgather(block))
 
+    def _trade(self, block: Array, whole: Array, to_columns: bool) -> None:
+        """Copy between local rows of all columns and all rows of this rank's, with no buffer."""
+        comm, cuts = self.comm, _shares(block.shape[1], self.comm.size)
+        rows = [
+            MPI.DOUBLE.Create_vector(whole.shape[1], n, self.size).Commit() for n in self.counts
+        ]
+        by_rows = [
+            block.T,
+            (np.diff(cuts) * self.local).tolist(),
+            (8 * cuts[:-1] * self.local).tolist(),
+            [MPI.DOUBLE] * comm.size,
+        ]
+        by_columns = [whole.T, [1] * comm.size, (8 * self.offsets[:-1]).tolist(), rows]
+        comm.Alltoallw(*((by_rows, by_columns) if to_columns else (by_columns, by_rows)))
+        for datatype in rows:
+            datatype.Free()
+
     def to_columns(self, block: Array) -> Array:
         """Trade this rank's rows of every column for all rows of its share of the columns."""
-        block = np.asfortranarray(block)
+        block = np.asfortranarray(block, dtype=float)
         if self.comm.size == 1:
             return block
-        widths = np.diff(_shares(block.shape[1], self.comm.size))
-        width = widths[self.comm.rank]
-        received = np.empty(self.size * width)
-        self.comm.Alltoallv(
-            [block.ravel("F"), widths * self.local], [received, self.counts * width]
-        )
+        width = np.diff(_shares(block.shape[1], self.comm.size))[self.comm.rank]
         whole = np.empty((self.size, width), order="F")
-        for start, stop in pairwise(self.offsets):
-            whole[start:stop] = (
-                received[start * width : stop * width].reshape(width, stop - start).T
-            )
+        self._trade(block, whole, True)
         return whole
 
     def from_columns(self, whole: Array, columns: int) -> Array:
         """Undo `to_columns` for a block of this many columns in all."""
         if self.comm.size == 1:
             return whole
-        widths = np.diff(_shares(columns, self.comm.size))
-        width = whole.shape[1]
-        sent = np.empty(self.size * width)
-        for start, stop in pairwise(self.offsets):
-            sent[start * width : stop * width].reshape(width, stop - start)[:] = whole[start:stop].T
         block = np.empty((self.local, columns), order="F")
-        self.comm.Alltoallv([sent, self.counts * width], [block.ravel("F"), widths * self.local])
+        self._trade(block, np.asfortranarray(whole, dtype=float), False)
         return block
 
     def transposed(self, square: Array) -> Array:

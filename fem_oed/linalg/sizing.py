@@ -29,8 +29,8 @@ def dense_power_cost(size: int, count: int) -> float:
     return size + size**2 / 1000 * math.log2(count)
 
 
-def fastest_package(size: int, dimension: int, width: int, definite: bool) -> str:
-    """The serial factorisation for blocks of this width.
+def fastest_package(size: int, dimension: int, wide: bool, definite: bool) -> str:
+    """The serial factorisation for narrow or wide blocks.
 
     PETSc's own has the least overhead for a solve, and supernodal ones the least for a column.
     """
@@ -38,7 +38,7 @@ def fastest_package(size: int, dimension: int, width: int, definite: bool) -> st
         return "petsc"
     if definite:
         return "cholmod"
-    return "petsc" if dimension == 2 and width < 32 and size < 150_000 else "mumps"
+    return "petsc" if dimension == 2 and not wide and size < 150_000 else "mumps"
 
 
 def choose_mode(comm: MPI.Comm, entries: float, dimension: int) -> str:

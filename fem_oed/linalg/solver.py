@@ -52,7 +52,8 @@ class Solver:
         self.mode = stated or choose_mode(layout.comm, self.entries, dimension)
         self._replicated = self.mode == "replicated"
         self._space = Layout.even(MPI.COMM_SELF, layout.size) if self._replicated else layout
-        self._ksps: dict[bool, PETSc.KSP] = {}
+        self._ksps: dict[tuple[str, bool], PETSc.KSP] = {}
+        self._columns = 0
 
     def _working_copy(self, matrix: PETSc.Mat) -> PETSc.Mat:
         if self._replicated and self.layout.comm.size > 1:
@@ -103,10 +104,9 @@ class Solver:
         ksp.setUp()
         return ksp
 
-    def _set_up(self, matrix: PETSc.Mat, width: int) -> PETSc.KSP:
-        """Try the fastest package, and then MUMPS, which pivots and runs on many ranks."""
-        package = fastest_package(self.layout.size, self._dimension, width, self._definite)
-        if self._replicated and package != "mumps":
+    def _set_up(self, matrix: PETSc.Mat, package: str) -> PETSc.KSP:
+        """Try the package, and then MUMPS, which pivots."""
+        if package != "mumps":
             try:
                 ksp = self._create(matrix, package)
                 if self._definite or ksp.getType() != "preonly" or _is_stable(ksp, matrix):
@@ -116,18 +116,28 @@ class Solver:
                 pass
         return self._create(matrix, "mumps")
 
+    def _serves_transpose(self, ksp: PETSc.KSP) -> bool:
+        """Not an iterative method's, nor PETSc's own large factor, whose transpose is slow."""
+        if ksp.getType() != "preonly":
+            return False
+        return self.layout.size < 5000 or ksp.pc.getFactorSolverType() != "petsc"
+
     def _solve(self, block: Array, transpose: bool) -> Array:
         transpose = transpose and not self._definite
-        # The first direction asked for gets the factor, as its solves are the faster ones.
-        # An iterative method needs a preconditioner for each.
-        other = self._ksps.get(not transpose)
+        package = "mumps"
+        if self._replicated:
+            self._columns += block.shape[1]
+            # A second factor is worth making only for much work in wide blocks.
+            wide = block.shape[1] >= 32 and (self._columns > 400 or not self._ksps)
+            package = fastest_package(self.layout.size, self._dimension, wide, self._definite)
+        other = self._ksps.get((package, not transpose))
         try:
-            if other is not None and other.getType() == "preonly":
+            if other is not None and self._serves_transpose(other):
                 return through_dense(other.matSolveTranspose, block, self._space, self._space)
-            if transpose not in self._ksps:
+            if (package, transpose) not in self._ksps:
                 matrix = self._working.transpose(PETSc.Mat()) if transpose else self._working
-                self._ksps[transpose] = self._set_up(matrix, block.shape[1])
-            ksp = self._ksps[transpose]
+                self._ksps[package, transpose] = self._set_up(matrix, package)
+            ksp = self._ksps[package, transpose]
             if ksp.getType() == "preonly":
                 return through_dense(ksp.matSolve, block, self._space, self._space)
             return _column_by_column(ksp, block)
@@ -178,11 +188,6 @@ class Solver:
         factor.destroy()
         pc.destroy()
         return value
-
-    def release(self) -> None:
-        """Free the factors. The next solve forms them again. Collective."""
-        while self._ksps:
-            self._ksps.popitem()[1].destroy()
 
 
 def _column_by_column(ksp: PETSc.KSP, block: Array) -> Array:

@@ -1,20 +1,18 @@
-"""Adjoint states many steps back, from a Krylov space for each column.
+"""Adjoint states many steps back, as polynomials in one shifted solve.
 
-One space for a whole block needs the fewest solves, but its dense work grows with the square of
-its size. Where strong advection calls for a large space, a small one for each column costs less.
+A block Krylov space needs fewer solves, but its dense work grows with the square of its size.
+Where strong advection calls for a large space, polynomials cost less.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from fem_oed.linalg.arnoldi import arnoldi
-from fem_oed.linalg.layout import chunks
+from fem_oed.linalg.polynomials import Polynomials, fit
 from fem_oed.operators.model import Model
 from fem_oed.operators.reduced import Shift
 from fem_oed.runtime.arrays import Array, Indices
-
-WIDTH = 8  # columns a rank that advance together
 
 
 class Lags:
@@ -24,61 +22,51 @@ class Lags:
         model: A model with a pencil.
         shift: Its shifted solve.
         lags: The k, rising from 1 or more.
-        limit: The most iterations for a column.
     """
 
-    def __init__(self, model: Model, shift: Shift, lags: Indices, limit: int) -> None:
+    def __init__(self, model: Model, shift: Shift, lags: Indices) -> None:
         assert model.pencil is not None
-        self._pencil, self._layout, self._shift = model.pencil, model.layout, shift
-        self._lags, self._limit, self._ratio = lags, limit, model.time.dt / shift.tau
-        self._scale = (np.sqrt(self._pencil.weights) * self._pencil.free)[:, None]
-        self._unscale = 1 / np.sqrt(self._pencil.weights)[:, None]
+        self._pencil, self._layout, self.shift = model.pencil, model.layout, shift
+        self._lags, self._ratio = lags, model.time.dt / shift.tau
+
+    def _solve(self, block: Array) -> Array:
+        solved = self.shift.inverse.T @ block
+        solved[~self._pencil.free] = 0
+        return solved
+
+    def _T(self, block: Array, advance: Callable[[], None] = lambda: None) -> Array:
+        advance()
+        return self._solve(self._pencil.mass.T @ block)
 
     def _steps(self, H: Array) -> Array:
         """With T = (N + τ𝒜)⁻¹N, a step is (T + (Δt/τ)(I − T))⁻¹T."""
-        solve = np.linalg.inv(H + self._ratio * (np.eye(H.shape[1]) - H))
+        solve = np.linalg.inv(H + self._ratio * (np.eye(len(H)) - H))
         gaps = np.diff(self._lags, prepend=1).tolist()
         powers = {gap: np.linalg.matrix_power(solve @ H, gap) for gap in set(gaps)}
-        state, states = solve[:, :, :1], []
+        states = [solve[:, 0]]
         for gap in gaps:
-            state = powers[gap] @ state
-            states.append(state[:, :, 0])
-        return np.stack(states, axis=1)
+            states.append(powers[gap] @ states[-1])
+        return np.column_stack(states[1:])
 
-    def _run(self, block: Array, tolerances: Array, basis: Array, first: int) -> Array | None:
-        solve, N = self._shift.inverse.T, self._pencil.mass.T
-
-        def apply(vectors: Array) -> Array:
-            return self._scale * (solve @ (N @ (self._unscale * vectors)))
-
-        starts = self._scale * (solve @ block)
+    def fit(self, column: Array, tolerance: float, limit: float) -> Polynomials | None:
+        """The polynomials for columns like this one, or None if they need more terms."""
+        start, weights = self._solve(column), self._pencil.weights
         try:
             with np.errstate(all="ignore"):
-                return arnoldi(self._layout, apply, starts, self._steps, tolerances, basis, first)
+                return fit(
+                    self._layout, self._T, start, weights, self._steps, tolerance, int(limit)
+                )
         except np.linalg.LinAlgError:
             return None
 
-    def iterations(self, column: Array, tolerance: float) -> int | None:
-        """How many one column takes, or None if it takes more than the limit."""
-        basis = np.empty((1, self._limit + 1, self._layout.local))
-        found = self._run(column[:, None], np.array([tolerance]), basis, 6)
-        return None if found is None else found.shape[2]
-
     def states(
-        self, block: Array, tolerances: Array, expected: int, advance: Callable[[float], None]
+        self, polynomials: Polynomials, block: Array, tolerances: Array, advance: Callable[[], None]
     ) -> Array | None:
-        """The block and its image for each lag, shape (local rows, 1 + lags, columns), or None."""
-        rows, count = block.shape
-        parts = chunks(count, WIDTH * self._layout.comm.size)
-        basis = np.empty((parts[0].stop, self._limit + 1, rows))
-        states = np.empty((rows, 1 + len(self._lags), count), order="F")
-        states[:, 0] = block
-        for part in parts:
-            found = self._run(block[:, part], tolerances[part], basis, max(6, int(0.75 * expected)))
-            if found is None:
-                return None
-            for column, c, V in zip(range(count)[part], found, basis, strict=False):
-                solved = self._unscale * (c @ V[: c.shape[1]]).T
-                states[:, 1:, column] = self._pencil.mass.T @ solved
-            advance(part.stop - part.start)
+        """The block and its image for each lag, shape (local rows, columns, 1 + lags), or None."""
+        states = np.zeros((*block.shape, 1 + len(self._lags)), order="F")
+        states[..., 0], T = block, partial(self._T, advance=advance)
+        if not polynomials.apply(self._layout, T, self._solve(block), tolerances, states[..., 1:]):
+            return None
+        for lag in range(1, states.shape[2]):
+            states[..., lag] = self._pencil.mass.T @ states[..., lag]
         return states

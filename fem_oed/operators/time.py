@@ -1,7 +1,7 @@
 """The time axis: steps, windows and reading times."""
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
 
@@ -62,6 +62,12 @@ class TimeGrid:
                 f"read_until is {limit:g}, before the first reading at {self.times[1]:g}."
             )
 
+    def _named(self, time: float) -> str:
+        """A time for a message, with its date if there is one."""
+        if self.start is None or not abs(time) < 1e10:
+            return f"{time:.10g}"
+        return f"{time:.10g} ({(self.start + timedelta(seconds=float(time))).isoformat()})"
+
     def _equal(self, windows: int) -> Array:
         windows = integer("windows", windows, 1)
         if self.steps and self.steps % windows:
@@ -78,7 +84,8 @@ class TimeGrid:
             )
         dt = self.end / (self.steps or 1)
         if times[-1] > self.end + _MATCH * dt:
-            raise InputError(f"times has {times[-1]:.10g}, which is after end, {self.end:.10g}.")
+            late, end = self._named(times[-1]), self._named(self.end)
+            raise InputError(f"times has {late}, which is after end, {end}.")
         if times[-1] < self.end - _MATCH * dt:
             warn(f"The last window ends at {times[-1]:g}; the time from there to end is unused.")
         if not self.steps:
@@ -87,8 +94,8 @@ class TimeGrid:
         for time, step in zip(times, nearest, strict=True):
             if abs(time - step) > _MATCH * dt:
                 raise InputError(
-                    f"times has {time:.10g}, which is not at the end of a step of {dt:.10g}; "
-                    f"the nearest is {step:.10g}."
+                    f"times has {self._named(time)}, which is not at the end of a step of "
+                    f"{dt:.10g}; the nearest is {self._named(step)}."
                 )
         if not (np.diff(nearest) > 0).all():
             raise InputError("times has two entries at the end of the same step.")
@@ -104,8 +111,8 @@ class TimeGrid:
         nearest = int(np.argmin(np.abs(self.times - time)))
         if not abs(self.times[nearest] - time) <= _MATCH * np.diff(self.times).min():
             raise InputError(
-                f"{time:.10g} is not 0 or a window's end; "
-                f"the nearest is {self.times[nearest]:.10g}."
+                f"{self._named(time)} is not 0 or a window's end; "
+                f"the nearest is {self._named(self.times[nearest])}."
             )
         return nearest
 

@@ -69,6 +69,7 @@ def test_sampled_fields_hold_to_their_stated_error(monkeypatch, route):
     if route == "reduced":
         monkeypatch.setattr(costs, "DENSE_LIMIT", 0)
         monkeypatch.setattr(costs.Costs, "capacity", lambda self, share: 400)
+        monkeypatch.setattr(costs.Costs, "_stepping", lambda self, sites: 1e9)
         monkeypatch.setattr(spread, "_stepped", None)
     field, error = oed.assimilate(problem, readings).state_std(400)
     ratio = field / dense_posterior(problem, readings)[1]

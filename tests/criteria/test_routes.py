@@ -8,19 +8,27 @@ import fem_oed as oed
 from fem_oed.criteria import columns, costs, gram
 from fem_oed.criteria.blocks import DenseBlocks
 from fem_oed.criteria.information import Information
+from fem_oed.criteria.reduced_sweep import reduced_sweep
+from fem_oed.operators.reduced import Shift
 
 POINTS = np.random.default_rng(1).uniform(0.02, 0.98, (12, 2))
 EQUAL = oed.TimeGrid(1, 400, 5)
 VARIANTS = {
     "diffusion": {},
+    "isolated slow mode": {"diffusivity": 1, "time": oed.TimeGrid(2.6, 700, 7), "reaction": 1e-3},
     "Dirichlet": {"dirichlet": True},
     "pinned": {"dirichlet": True, "pin_dirichlet": True, "weak": False},
     "advection": {"diffusivity": 1e-3, "time": oed.TimeGrid(2, 1500, 5)},
+    "mild SUPG": {"diffusivity": 0.02, "stabilization": "supg"},
     "SUPG": {
         "diffusivity": 1e-3,
         "stabilization": "supg",
         "dirichlet": True,
         "time": oed.TimeGrid(2, 1500, 5),
+    },
+    "irregular advection": {
+        "diffusivity": 1e-3,
+        "time": oed.TimeGrid(2, 1500, times=[0.2, 0.8, 1.2, 2]),
     },
     "irregular": {"time": oed.TimeGrid(1, 400, times=[0.01, 0.1, 0.35, 1], observe_initial=False)},
 }
@@ -45,10 +53,13 @@ def assert_same_scores(found, expected):
     "name", [pytest.param(n, marks=[pytest.mark.ranks] * (n == "Dirichlet")) for n in VARIANTS]
 )
 def test_reduced_sweep_agrees_with_plain_stepping(name):
-    problem = large(**VARIANTS[name])
-    reduced, plain = gram.gram_matrices(problem), gram.gram_matrices(problem.plain())
-    assert (reduced.route, plain.route) == ("reduced sweep", "adjoint sweep")
-    assert_same_scores(reduced, plain)
+    problem, sites = large(**VARIANTS[name]), range(12)
+    plain, chosen = gram.gram_matrices(problem.plain()), gram.gram_matrices(problem)
+    assert (chosen.route, plain.route) == ("reduced sweep", "adjoint sweep")
+    assert_same_scores(chosen, plain)
+    if VARIANTS[name].get("diffusivity", 1) > 1e-3:  # else a basis would fill half this small space
+        by_blocks = reduced_sweep(problem, sites, Shift(problem.model, 0.5), 12, np.inf)
+        assert_same_scores(by_blocks, plain)
 
 
 @pytest.mark.parametrize(
@@ -64,22 +75,21 @@ def test_falls_back_where_reducing_does_not_pay(changes):
 
 
 def test_a_basis_that_fills_the_space_stays_right(monkeypatch):
-    monkeypatch.setattr(costs, "DENSE_LIMIT", 0)
     monkeypatch.setattr(costs.Costs, "capacity", lambda self, share: 200)
-    problem = square(4, oed.TimeGrid(1, 3000, 3), points=POINTS, noise=0.01, dirichlet=True)
-    found = gram.gram_matrices(problem)
-    assert found.route == "reduced sweep"
+    problem = square(4, oed.TimeGrid(1, 30, 3), points=POINTS, noise=0.01, dirichlet=True)
+    found = reduced_sweep(problem, range(12), Shift(problem.model, 1), 99, np.inf)
+    assert found.space.size == 20
     assert np.allclose(found.weak.time_major(), Dense(problem).G, 1e-9, 1e-8)
 
 
 @pytest.mark.parametrize("name", ["Dirichlet", "irregular"])
-def test_reduced_variance_criterion(name):
+def test_reduced_variance_criterion(monkeypatch, name):
     problem = large(**VARIANTS[name])
+    monkeypatch.setattr(costs.Costs, "plain_sweep", lambda self, sites: np.inf)
     target = oed.Target(points=[[0.6, 0.4], [0.3, 0.3]], times=[1])
-    fast, slow = (
-        oed.evaluate(problem, [1, 4, 7], criterion="variance", target=target, reduce=reduce)
-        for reduce in (True, False)
-    )
+    slow = oed.evaluate(problem, [1, 4, 7], criterion="variance", target=target, reduce=False)
+    monkeypatch.setattr("fem_oed.criteria.target._shell", None)
+    fast = oed.evaluate(problem, [1, 4, 7], criterion="variance", target=target)
     assert fast.route == "reduced sweep"
     assert fast.variance_removed == pytest.approx(slow.variance_removed, rel=1e-8)
     assert fast.target_std_prior == pytest.approx(slow.target_std_prior, rel=1e-8)

@@ -103,7 +103,7 @@ def test_designs_and_estimates(shared_path, name):
 @pytest.mark.parametrize("criterion", ["eig", "variance"])
 def test_the_reduced_route_agrees_with_plain_steps(shared_path, criterion):
     tables = BASE | VARIANTS["forecast"] | {"mesh": "interval = [0, 2], cells = 6000"}
-    tables["time"] = tables["time"].replace("steps = 8", "steps = 200")
+    tables["time"] = tables["time"].replace("steps = 8", "steps = 2000")
     tables["design"] = BASE["design"] + ", target = { points = [[1.7]] }"
     problem = load(shared_path, tables)
     fast, plain = (oed.evaluate(problem, criterion=criterion, reduce=r) for r in (True, False))
