@@ -83,8 +83,9 @@ class Dense:
 
         def assemble(integrand):
             whole = np.zeros((n, n))
+            # Rows are local, with ghosts; columns are global.
             local = fem.assemble_matrix(fem.form(integrand * ufl.dx)).to_dense()
-            whole[np.ix_(numbers, numbers)] = local
+            whole[numbers] = local
             return comm.allreduce(whole)
 
         self.N = N = assemble(u * w)

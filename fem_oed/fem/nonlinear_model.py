@@ -41,6 +41,14 @@ def _with_fixed_rules(form: ufl.Form) -> ufl.Form:
     return ufl.Form(integrals)
 
 
+class _Newton(NonlinearProblem):
+    def __del__(self) -> None:
+        """Leave the PETSc objects to petsc4py, which waits for a collective point.
+
+        DOLFINx would destroy them at once, and ranks collect their garbage at different times.
+        """
+
+
 class NonlinearModel(FiniteElementModel):
     """The model m(∂u/∂t, w) + F(u; w) = 0, stepped by backward Euler and Newton's method.
 
@@ -80,7 +88,7 @@ class NonlinearModel(FiniteElementModel):
         self._u, self._before, self._residual, self._mass = u, fem.Function(V), residual, mass
         change = ufl.action(current(mass), u) - ufl.action(current(mass), self._before)
         with compiling() as options:
-            self._newton = NonlinearProblem(
+            self._newton = _Newton(
                 change + fem.Constant(V.mesh, time.dt) * current(residual),
                 u,
                 bcs=[current(bc) for bc in self.bcs],
