@@ -130,15 +130,13 @@ def assimilate(
         table = _table(problem, readings, sensors)
         used = np.flatnonzero(~np.isnan(table).all(axis=0))
         taken, times = ~np.isnan(table[:, used]), len(problem.time.times)
-        size = gram_bytes(len(used) * times) / 2
-        require_memory(problem.comm, size, "Assimilating so many readings", "Use longer windows.")
+        size = gram_bytes(len(used) * times) / 2 + 3 * 8.0 * len(used) * table.shape[1] * times**2
+        require_memory(
+            problem.comm, size, "Assimilating so many readings", "Use fewer candidates or windows."
+        )
 
         # Standard deviations are wanted at every time, also where nothing is read.
-        if len(problem.observed) < times:
-            twin = work.problem.memo.setdefault("throughout", work.problem.throughout())
-            gram = Workspace(twin, seed).gram()
-        else:
-            gram = work.gram()
+        gram = work.gram_throughout()
         if gram.caveat:
             warn(gram.caveat)
         padding = (problem.observed.start, times - problem.observed.stop), (0, 0)

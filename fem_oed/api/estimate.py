@@ -87,7 +87,7 @@ class Estimate(Result):
     def samples(self, count: int, seed: int | None = None) -> Array:
         """Trajectories drawn from the posterior, shape (state, times, count)."""
         posterior, seed = self._posterior, self.seed if seed is None else seed
-        parts = chunks(integer("count", count, 1), posterior.width)
+        parts = chunks(integer("count", count, 1), posterior.draw_width)
         errors = np.hstack([posterior.draws(part, seed)[1] for part in parts])
         by_time = np.stack(posterior.system.states.split(errors), axis=1)
         return self._for_user(self._states[:, :, None] + by_time)

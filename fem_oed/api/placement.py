@@ -1,19 +1,18 @@
 """Choosing a design."""
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
+from fem_oed.api.answers import comparisons, own_answers
 from fem_oed.api.design import Design
 from fem_oed.api.evaluation import listed
 from fem_oed.api.result import working_on
 from fem_oed.api.scores import chosen_target, exact_scores
+from fem_oed.api.search import run_search
 from fem_oed.api.workspace import Workspace, plan_of
 from fem_oed.criteria.columns import ShellBlocks
 from fem_oed.criteria.criterion import Criterion
@@ -24,15 +23,12 @@ from fem_oed.criteria.variance import VarianceRemoved
 from fem_oed.operators.plan import Plan, Target
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.system import System
-from fem_oed.operators.tabulated import with_adjoint
 from fem_oed.runtime.checks import one_of, positive
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.ranks import on_root, together
-from fem_oed.selection.answers import failure_loss, gain_curve, random_scores
 from fem_oed.selection.constraints import Constraints
-from fem_oed.selection.select import METHODS, Selection, select
-from fem_oed.selection.subspace import sketch_vectors, svd_vectors
+from fem_oed.selection.select import METHODS
 
 
 def place(
@@ -98,7 +94,7 @@ def place(
 
     with working_on(problem) as notes:
         objective = _criterion(work, plan, matrix_free or (subspace and not fits_whole(problem)))
-        chosen = _search(work.problem, objective, constraints, plan, pivoting)
+        chosen = run_search(work.problem, objective, constraints, plan, pivoting)
         variance = plan.criterion == "variance"
         scores, own, own_objective = exact_scores(work, chosen.indices, variance, plan.target)
         if isinstance(objective, Custom):
@@ -110,8 +106,8 @@ def place(
         bound = chosen.upper_bound
         if bound and variance and scores["exact"] and not scores["target_std_error"]:
             bound = min(bound, scores["target_std_prior"] ** 2)
-        answers = _own_answers(problem, own_objective, chosen.indices)
-        answers |= _comparisons(work, objective, constraints, plan, pivoting, value)
+        answers = own_answers(problem, own_objective, chosen.indices)
+        answers |= comparisons(work, objective, constraints, plan, pivoting, value)
     return Design(
         problem=problem,
         seed=work.seed,
@@ -180,82 +176,3 @@ def _criterion(work: Workspace, plan: Plan, matrix_free: bool) -> Criterion:
         shell = System(problem).G
         return Information(ShellBlocks(problem, shell, lambda sites: work.gram_of(sites).weak))
     return Information(work.gram().weak)
-
-
-def _clock(comm: MPI.Comm, seconds: float) -> Callable[[], bool]:
-    """Whether time is up on rank 0, counted from the first call."""
-    start: list[float] = []
-
-    def expired() -> bool:
-        start[:] = start or [time.monotonic()]
-        over = time.monotonic() - start[0] >= seconds
-        return over if comm.size == 1 else comm.bcast(over)
-
-    return expired
-
-
-def _search(
-    problem: Problem, objective: Criterion, constraints: Constraints, plan: Plan, pivoting: str
-) -> Selection:
-    """Select on rank 0 alone, unless scores need every rank."""
-    vectors: dict[str, Any] = {}
-    search = partial(select, objective, constraints, plan.method, seed=plan.seed, pivoting=pivoting)
-    if plan.method == "raf":
-        vectors["sketch_vectors"] = partial(sketch_vectors, System(problem), seed=plan.seed)
-    if plan.method == "gks" and objective.lazy:
-        vectors["singular_vectors"] = partial(svd_vectors, System(with_adjoint(problem)))
-    if vectors or objective.lazy or isinstance(objective, Custom):
-        return problem.comm.bcast(search(expired=_clock(problem.comm, plan.time_limit), **vectors))
-    return on_root(problem.comm, lambda: search(expired=_clock(MPI.COMM_SELF, plan.time_limit)))
-
-
-def _own_answers(problem: Problem, own: Criterion, indices: list[int]) -> dict[str, Any]:
-    places, names = range(len(indices)), problem.sensors.names
-    return {
-        "gain_curve": [
-            {"count": count, "index": indices[place], "value": value}
-            for count, (place, value) in enumerate(gain_curve(own, places), 1)
-        ],
-        "failure_loss": [
-            {"index": index, "name": names[index], "loss": loss}
-            for index, loss in zip(indices, failure_loss(own, places), strict=True)
-        ],
-    }
-
-
-def _comparisons(
-    work: Workspace,
-    objective: Criterion,
-    constraints: Constraints,
-    plan: Plan,
-    pivoting: str,
-    value: float,
-) -> dict[str, Any]:
-    """Random designs, and the design made without model error. Both need G whole."""
-    if objective.lazy:
-        return {}
-    problem, custom = work.problem, isinstance(objective, Custom)
-    rows = constraints.largest * len(problem.observed)
-    count = 50 if custom else max(20, min(500, int(1e10 / rows**3)))
-    draw = partial(random_scores, objective, constraints, count, work.seed)
-    values = draw() if custom else on_root(problem.comm, draw)
-    answers: dict[str, Any] = {
-        "random_designs": {
-            "count": count,
-            "values": values.tolist(),
-            "mean": float(values.mean()),
-            "best": float(values.max()),
-            "share_beaten": float((values < value - 1e-9 * abs(value)).mean()),
-        }
-    }
-    if not custom and len(problem.terms) > 1 and plan.method != "random":
-        blind: Criterion = Information(work.gram().strong)
-        if plan.criterion == "variance":
-            blind = VarianceRemoved(work.gram().strong, work.target(plan.target, strong=True))
-        # Like is compared with like, but a second search for a proof would double the wait.
-        method = plan.method if plan.method in ("greedy", "gks", "raf") else "exchange"
-        blind_plan = replace(plan, method=method)
-        sites = _search(problem.strong(), blind, constraints, blind_plan, pivoting).indices
-        score = objective.score(sites)
-        answers["strong_design"] = {"sensors": sites, "value": score, "loss": value - score}
-    return answers

@@ -10,12 +10,12 @@ from fem_oed.api.workspace import Workspace
 from fem_oed.assimilation.conditioning import Conditioning
 from fem_oed.assimilation.posterior import Posterior
 from fem_oed.assimilation.spread import spread
+from fem_oed.criteria.columns import site_groups
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.gram import Gram
 from fem_oed.criteria.information import Information
 from fem_oed.criteria.sweeper import Sweeper
 from fem_oed.criteria.variance import VarianceRemoved
-from fem_oed.linalg.layout import chunks
 from fem_oed.operators.plan import Target
 from fem_oed.operators.sensors import Sensors
 from fem_oed.operators.system import System
@@ -122,13 +122,13 @@ def _variance_left(
             return work.problem.comm.allreduce(found.posterior.sum()) / len(weighting.times), 0.0
         totals = found.totals / len(weighting.times)
         return float(totals.mean()), float(totals.std(ddof=1) / np.sqrt(len(totals)))
-    # Points are sensors with unit noise, whose G holds their prior variances.
-    probes = Sensors(weighting.probes, 1.0)
-    sweeper = Sweeper(with_adjoint(work.problem).throughout().changed(sensors=probes))
-    groups = chunks(probes.count, 900 / len(work.problem.time.times))
-    blocks = np.concatenate([sweeper(np.arange(probes.count)[g]).weak.diagonal() for g in groups])
+    # Points are sensors, whose G holds their prior variances. Their noise only sets its scale.
+    noise = float(np.sqrt(max(removed, 0))) / 10 or 1.0
+    twin = with_adjoint(work.problem).throughout().changed(sensors=Sensors(weighting.probes, noise))
+    sweeper = Sweeper(twin)
+    blocks = np.concatenate([sweeper(group).weak.diagonal() for group in site_groups(twin)])
     assert target is not None
-    prior = np.einsum("iaa->a", blocks)[weighting.times].mean() / len(target.points)
+    prior = noise**2 * np.einsum("iaa->a", blocks)[weighting.times].mean() / len(target.points)
     return float(prior - removed), 0.0
 
 

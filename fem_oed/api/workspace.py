@@ -1,5 +1,6 @@
 """A problem's matrices: from memory, from a saved file, or computed."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 from fem_oed.api.saved import Saved
 from fem_oed.criteria.blocks import BlockMatrix, DenseBlocks, Sites
 from fem_oed.criteria.conditioning import restrict
-from fem_oed.criteria.gram import Gram, fits_whole, gram_matrices, require_gram_memory
+from fem_oed.criteria.gram import Gram, fits_whole, gram_matrices, is_precise, require_gram_memory
 from fem_oed.criteria.target import Weighting, target_matrix, weighting
 from fem_oed.operators.plan import Plan, Target
 from fem_oed.operators.problem import Problem
@@ -65,6 +66,7 @@ class Workspace:
         self.problem: Problem = problem if reduce else problem.memo["plain"]
         self.seed = integer("seed", seed, 0)
         self._cache, self._reduce = None if cache is None else Path(cache), reduce
+        self._kind = "gram"
         self._key = "G" if problem.model.has_adjoint else ("G", seed)
 
     def _saved(self, kind: str, *more: Any) -> Saved | None:
@@ -85,7 +87,7 @@ class Workspace:
     def known_gram(self) -> Gram | None:
         """G for all candidates, if it needs no sweep."""
         memo = self.problem.memo
-        if self._key not in memo and (arrays := self._load(self._saved("gram"))):
+        if self._key not in memo and (arrays := self._load(self._saved(self._kind))):
             memo[self._key] = _unpack(arrays)
         return memo.get(self._key)
 
@@ -94,7 +96,7 @@ class Workspace:
         gram = self.known_gram()
         if gram is None:
             gram = self.problem.memo[self._key] = gram_matrices(self.problem, seed=self.seed)
-            self._store(self._saved("gram"), lambda: _pack(gram))
+            self._store(self._saved(self._kind), lambda: _pack(gram))
         return gram
 
     def gram_of(self, sites: Sites) -> Gram:
@@ -102,10 +104,22 @@ class Workspace:
         require_gram_memory(self.problem, len(sites))
         everyone = len(sites) == self.problem.sensors.count and fits_whole(self.problem)
         gram = self.gram() if everyone else self.known_gram()
-        # An imprecise G for many sites may still be put right for a few.
-        if gram is None or (gram.caveat and not isinstance(gram.weak, DenseBlocks)):
-            return gram_matrices(self.problem, sites, self.seed)
-        return replace(gram, weak=restrict(gram.weak, sites), strong=restrict(gram.strong, sites))
+        if gram is not None:
+            weak, strong = restrict(gram.weak, sites), restrict(gram.strong, sites)
+            own = replace(gram, weak=weak, strong=strong)
+            # A G by columns has no root, but that of a few sites can have one.
+            if isinstance(gram.weak, DenseBlocks) or is_precise(own):
+                return own
+        return gram_matrices(self.problem, sites, self.seed)
+
+    def gram_throughout(self) -> Gram:
+        """G for all candidates as if they were read at 0 and at every window's end."""
+        if len(self.problem.observed) == len(self.problem.time.times):
+            return self.gram()
+        other = copy.copy(self)
+        twin = self.problem.throughout().changed(source=self.problem.source)
+        other.problem, other._kind = self.problem.memo.setdefault("throughout", twin), "throughout"
+        return other.gram()
 
     def weighting(self, target: Target | None) -> Weighting:
         """The target as operators."""

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
 from fem_oed.criteria.blocks import BlockMatrix, Sites
+from fem_oed.criteria.conditioning import root_of
 from fem_oed.runtime.arrays import Array, Mask
 from fem_oed.runtime.errors import ComputationError
 
@@ -22,7 +23,7 @@ class Conditioning:
     def __init__(self, gram: BlockMatrix, sites: Sites, taken: Mask) -> None:
         self._gram, self._sites = gram, np.asarray(sites)
         self._times, self._places = np.nonzero(taken)
-        self._root: Array | None = getattr(gram, "root", None)
+        self._root = root_of(gram)
 
     @property
     def _taken_root(self) -> Array:
@@ -45,6 +46,11 @@ class Conditioning:
     def rounding(self) -> float:
         """The relative error that rounding leaves in a product with A."""
         return float(np.finfo(float).eps * np.linalg.norm(self._factor))
+
+    @property
+    def signal(self) -> float:
+        """The typical ratio of a reading's prior spread to its noise, 1 at the least."""
+        return float(np.linalg.norm(self._factor) / np.sqrt(len(self._factor)))
 
     def solve(self, block: Array) -> Array:
         """(I + G)⁻¹ times a block."""

@@ -49,6 +49,12 @@ class Posterior:
         """How many trajectories to handle at a time."""
         return max(trajectories_that_fit(self.problem), 4)
 
+    @property
+    def draw_width(self) -> float:
+        """How many to draw at a time. A factor may have several columns for each node."""
+        growth = self.system.factor.cols.size / self.system.states.size
+        return max(self.width / max(growth, 1), 2)
+
     def noise(self, columns: slice, seed: int) -> Array:
         """Whitened noise for each reading, whole on every rank."""
         everywhere = Layout.even(self.problem.comm, self.system.readings.size)

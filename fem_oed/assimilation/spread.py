@@ -86,7 +86,7 @@ Deviations = Iterator[tuple[int, slice, Array, Array]]
 def _stepped(posterior: Posterior, times: Sequence[int], samples: int, seed: int) -> Deviations:
     split, scale = posterior.system.states.split, np.sqrt(samples)
     with progress("Posterior samples", samples) as advance:
-        for part in chunks(samples, posterior.width):
+        for part in chunks(samples, posterior.draw_width):
             explained, rest = map(split, posterior.draws(part, seed))
             yield from ((time, part, explained[time] / scale, rest[time] / scale) for time in times)
             advance(part.stop - part.start)
@@ -102,10 +102,12 @@ def _reduced(
         return None
     space = swept.space
     assert isinstance(space, ReducedSpace)
-    noises = {
-        covariance: covariance.factor @ signs(covariance.factor.cols, samples, seed, f"spread {i}")
-        for i, covariance in enumerate(problem.covariances)
-    }
+    # The posterior is a difference of trajectories, which must be accurate beside the noise.
+    tolerance = float(np.clip(0.03 / posterior.conditioning.signal, 1e-11, _TOLERANCE))
+    parts, noises = chunks(samples, posterior.draw_width * len(problem.terms)), {}
+    for i, covariance in enumerate(problem.covariances):
+        F = covariance.factor
+        noises[covariance] = np.hstack([F @ signs(F.cols, p, seed, f"spread {i}") for p in parts])
     flips = np.sign(uniform(np.arange(samples), len(problem.time.times), seed, "flips") - 0.5)
     terms = {term.time: term for term in problem.terms}
     scales = {time: np.sqrt(term.scale / samples) * flips[:, time] for time, term in terms.items()}
@@ -120,7 +122,7 @@ def _reduced(
     explaining = posterior.conditioning.whitener() if len(gains) <= 4 * samples else gains
     combine, cut = np.zeros((len(taken), explaining.shape[1] + samples)), explaining.shape[1]
     combine[taken] = np.hstack([explaining, -gains])
-    inputs = covariance_inputs(problem, space, combine, _TOLERANCE)
+    inputs = covariance_inputs(problem, space, combine, tolerance)
     for covariance, noise in noises.items():
         own = {
             time: np.pad(np.diag(scales[time]), ((0, 0), (cut, 0)))
@@ -129,7 +131,7 @@ def _reduced(
         }
         inputs.append(Inputs(noise, own, np.ones(samples)))
     plain = 3.0 * samples * problem.time.lengths.sum()
-    driven = Driven.build(problem, sweeper.shift, inputs, _TOLERANCE, plain / 2)
+    driven = Driven.build(problem, sweeper.shift, inputs, tolerance, plain / 2)
     if driven is None:
         return None
     return ((t, slice(0, samples), X[:, :cut], X[:, cut:]) for t, X in driven.states(times))

@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_oed.criteria.blocks import BlockMatrix, DenseBlocks, Sites
 from fem_oed.criteria.columns import Responses, ShellBlocks, StoredBlocks, site_groups
+from fem_oed.criteria.conditioning import root_of
 from fem_oed.criteria.sketch import ENSEMBLE, sketch
 from fem_oed.criteria.sweep import FullSpace, sweep_roots
 from fem_oed.criteria.sweeper import Sweeper
@@ -14,7 +15,7 @@ from fem_oed.operators.problem import Problem
 from fem_oed.operators.system import System
 from fem_oed.operators.tabulated import with_adjoint
 from fem_oed.runtime.console import progress
-from fem_oed.runtime.errors import CapabilityError, ComputationError
+from fem_oed.runtime.errors import ComputationError, InputError
 from fem_oed.runtime.memory import rank_memory, require_memory
 
 DENSE_ROWS = 8000  # beyond which G is worked with by columns
@@ -68,7 +69,9 @@ def peak_bytes(problem: Problem) -> float:
     if factors > 0.3 * rank_memory(problem.comm):
         factors = min(factors / problem.comm.size, 0.3 * rank_memory(problem.comm))
     if whole:
-        return _OVERHEAD + factors + gram_bytes(count * times) + 1.5 * column * count * times
+        # H needs the covariance of the state with every reading, and bases to carry it.
+        column *= 6 if problem.plan.criterion == "variance" else 1
+        return _OVERHEAD + factors + gram_bytes(count * times) + 2 * column * count * times
     stored = column * count * times if Responses.fit(problem) else 0.0
     chosen = 3 * 8.0 * count * times**2 * (2 + (problem.plan.count or 1))
     return _OVERHEAD + factors + stored + chosen + 2000 * column
@@ -76,7 +79,7 @@ def peak_bytes(problem: Problem) -> float:
 
 def _rounding(gram: BlockMatrix) -> float:
     """The largest relative error in Φ that rounding causes, for one site or for all."""
-    blocks, root = gram.diagonal(), getattr(gram, "root", None)
+    blocks, root = gram.diagonal(), root_of(gram)
     traces = np.einsum("iaa->i", blocks)
     if not np.isfinite(traces).all():
         raise ComputationError("G overflows: the model blows up, or the noise is far too small.")
@@ -87,6 +90,11 @@ def _rounding(gram: BlockMatrix) -> float:
         whole = np.linalg.slogdet(gram.time_major() + np.eye(gram.sites * gram.times))[1]
         traces, values = np.append(traces, traces.sum()), np.append(values, whole)
     return float(np.finfo(float).eps * np.max(traces / np.maximum(values, 1)))
+
+
+def is_precise(gram: Gram) -> bool:
+    """Whether scores from G are as good as the routes promise."""
+    return max(_rounding(matrix) for matrix in {gram.weak, gram.strong}) <= _SQUARING
 
 
 def _checked(gram: Gram, cause: str = "") -> Gram:
@@ -106,11 +114,11 @@ def _whole(problem: Problem, sites: Sites) -> Gram:
         swept = sweeper(sites)
     gram = Gram(swept.weak, swept.strong, sweeper.routes.pop())
     del swept, sweeper
-    if max(_rounding(matrix) for matrix in {gram.weak, gram.strong}) <= _SQUARING:
+    if is_precise(gram):
         return gram
     try:
         swept = sweep_roots(problem, FullSpace(problem, sites), len(sites))
-    except CapabilityError as error:
+    except InputError as error:  # there is no factor, or no room
         return _checked(gram, str(error))
     return _checked(Gram(swept.weak, swept.strong, "adjoint sweep, QR"))
 

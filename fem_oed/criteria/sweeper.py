@@ -18,7 +18,7 @@ from fem_oed.runtime.console import progress
 # τ in windows. A long one finds the slow modes of diffusion first; advection needs a short one.
 _LONG, _SHORT = 2.0, 0.2
 _ROUGH = 1e-4  # the accuracy to which one column is tried: half the digits, in half the terms
-_EASY = 15  # terms for that within which a problem counts as diffusive
+_EASY = 21  # terms for that within which a problem counts as diffusive
 _TAIL = 1.5e-8  # of the polynomials' series; Φ's error has been a tenth of it at most
 _SIGNAL = 1e3  # the ratio of signal to noise above which that tolerance shrinks in proportion
 
@@ -27,7 +27,7 @@ class Sweeper:
     """Sweeps for groups of sites, which share the shifted factorisation and what it has shown."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._terms = problem, 0
+        self._problem, self._terms, self._sharing = problem, 0, 0.0
         self._by_blocks = self._by_polynomials = can_reduce(problem) and problem.observed.stop > 1
         self._lags: Lags
         self.routes: set[str] = set()
@@ -56,6 +56,7 @@ class Sweeper:
                 if found := self._lags.fit(self._mixture(sites), _ROUGH, most):
                     rough = len(found.coefficients)
                     self._terms = rough + min(rough, 16)
+                    self._sharing = 0.45 if windows == _LONG else 0.3
         if not self._terms:
             self._by_blocks = self._by_polynomials = False
 
@@ -66,7 +67,7 @@ class Sweeper:
         if not self._by_blocks:
             return None
         # A wider block finds the shared slow modes in fewer solves.
-        blocks = max(3, round(self._terms / len(sites) ** 0.3))
+        blocks = max(4, round(self._terms / len(sites) ** self._sharing))
         rival = min(rival, self._costs.plain_sweep(len(sites)))
         if self._costs.block_sweep(len(sites), blocks) > 0.9 * rival:
             return None

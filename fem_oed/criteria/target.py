@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_oed.criteria.blocks import BlockMatrix, DenseBlocks, Sites
 from fem_oed.criteria.columns import ShellBlocks, applied
+from fem_oed.criteria.costs import Costs, can_reduce
 from fem_oed.criteria.driven import Driven, covariance_inputs
 from fem_oed.criteria.gram import fits_whole
 from fem_oed.criteria.reduced_sweep import ReducedSpace
@@ -82,6 +83,9 @@ def _shell(system: System, target: Weighting) -> Operator:
 
 def _reduced(problem: Problem, target: Weighting, sites: Sites) -> Array | None:
     sweeper, size = Sweeper(problem), len(sites) * len(problem.observed)
+    # Beside the bases, a few blocks with a state for every reading are held at once.
+    if not can_reduce(problem) or 4 * size > 0.5 * Costs(problem).room:
+        return None
     swept = sweeper.by_blocks(sites)
     if swept is None:
         return None

@@ -78,9 +78,10 @@ class Layout:
 
     def triangular_factor(self, block: Array) -> Array:
         """The square R of a block's QR factorisation, on every rank."""
-        parts = self.comm.allgather(np.linalg.qr(block, mode="r"))
-        padding = np.zeros((max(0, block.shape[1] - sum(map(len, parts))), block.shape[1]))
-        return np.linalg.qr(np.vstack([*parts, padding]), mode="r")
+        root = self.comm.allreduce(
+            np.linalg.qr(block, mode="r"), lambda a, b: np.linalg.qr(np.vstack([a, b]), mode="r")
+        )
+        return np.pad(root, ((0, block.shape[1] - len(root)), (0, 0)))
 
     def gather(self, block: Array) -> Array:
         """All rows on every rank, for small spaces."""

@@ -7,13 +7,11 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from fem_oed.linalg.layout import Layout, chunks
+from fem_oed.linalg.layout import Layout
 from fem_oed.linalg.operator import Action, Operator, through_dense
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.ranks import together
-
-_PASS_BYTES = 90_000_000  # of whole columns on a rank at once; a solver makes several copies
 
 
 def from_petsc(mat: PETSc.Mat, rows: Layout, cols: Layout, name: str = "the matrix") -> Operator:
@@ -40,23 +38,17 @@ def from_petsc(mat: PETSc.Mat, rows: Layout, cols: Layout, name: str = "the matr
     )
 
 
-def by_columns(rows: Layout, cols: Layout, function: Action) -> Action:
-    """Share a block's columns out among the ranks, for a function that needs them whole."""
+def by_columns(rows: Layout, cols: Layout, function: Action, idle: bool = False) -> Action:
+    """Share a block's columns out among the ranks, for a function that needs them whole.
 
-    def share(block: Array) -> Array:
-        whole = cols.to_columns(block)
-        with together(rows.comm):
-            result = function(whole) if whole.shape[1] else np.empty((rows.size, 0))
-        return rows.from_columns(result, block.shape[1])
+    With `idle`, a rank that gets no column calls the function all the same.
+    """
 
     def apply(block: Array) -> Array:
-        width = max(16, _PASS_BYTES // (8 * max(rows.size, cols.size))) * rows.comm.size
-        if block.shape[1] <= width:
-            return share(block)
-        result = np.empty((rows.local, block.shape[1]), order="F")
-        for part in chunks(block.shape[1], width):
-            result[:, part] = share(block[:, part])
-        return result
+        whole = cols.to_columns(block)
+        with together(rows.comm):
+            result = function(whole) if whole.shape[1] or idle else np.empty((rows.size, 0))
+        return rows.from_columns(result, block.shape[1])
 
     return apply
 

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fem_oed.linalg.layout import Layout
+from fem_oed.linalg.layout import Layout, chunks
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import CapabilityError
 
 Action = Callable[[Array], Array]
+_PART_BYTES = 128_000_000
 
 
 @contextmanager
@@ -32,22 +33,27 @@ def through_dense(
     product: Callable[[PETSc.Mat, PETSc.Mat], Any], block: Array, rows: Layout, cols: Layout
 ) -> Array:
     """Call `product(X, Y)` with dense Mats that share memory with `block` and with the result."""
-    width = block.shape[1]
-    result = np.empty((rows.local, width), order="F")
-    if width == 0:
-        return result
-    source, target = (
-        PETSc.Mat().createDense(
-            ((layout.local, layout.size), (PETSc.DECIDE, width)), array=array, comm=layout.comm
+    result = np.empty((rows.local, block.shape[1]), order="F")
+    # A solve makes several copies of its block, so a large one goes in parts.
+    longest = max(rows.counts.max(), cols.counts.max(), 1)
+    for part in chunks(block.shape[1], max(_PART_BYTES / (8 * longest), 32 * rows.comm.size)):
+        if part.stop == part.start:
+            break
+        arrays = (cols, np.require(block[:, part], float, ["F", "W"])), (rows, result[:, part])
+        source, target = (
+            PETSc.Mat().createDense(
+                ((layout.local, layout.size), (PETSc.DECIDE, part.stop - part.start)),
+                array=array,
+                comm=layout.comm,
+            )
+            for layout, array in arrays
         )
-        for layout, array in ((cols, np.require(block, float, ["F", "W"])), (rows, result))
-    )
-    try:
-        with unwrapped():
-            product(source, target)
-    finally:
-        target.destroy()
-        source.destroy()
+        try:
+            with unwrapped():
+                product(source, target)
+        finally:
+            target.destroy()
+            source.destroy()
     return result
 
 

@@ -115,7 +115,9 @@ def fit(
     def norm(vector: Array) -> float:
         return float(np.sqrt(layout.sum(np.atleast_1d(vector @ (weights * vector)))[0]))
 
-    basis[0], before, due = start / norm(start), None, 6
+    if not (length := norm(start)) > 0:
+        return None
+    basis[0], before, due = start / length, None, 6
     for m in range(1, limit + 1):
         vector = T(basis[m - 1, :, None])[:, 0]
         for _ in range(2):

@@ -67,10 +67,11 @@ class Solver:
     def _shared_out(self, action: Action) -> Action:
         if not self._replicated:
             return action
-        shared = by_columns(self.layout, self.layout, action)
+        # A rank with no column factorises now, beside the others, and not later on its own.
+        shared = by_columns(self.layout, self.layout, action, idle=True)
 
         def apply(block: Array) -> Array:
-            # Copying is collective, and a rank that gets no column would miss it.
+            # Copying is collective, which the shared-out work must not be.
             self._working  # noqa: B018
             return shared(block)
 

@@ -43,7 +43,7 @@ class Source:
 
 
 class Problem:
-    """Everything that the criterion depends on. Treat it as unchanging: it keeps G once found.
+    """Everything that the criterion depends on. It cannot be changed, as it keeps G once found.
 
     A covariance is a `BiLaplacian`, `White`, `Ensemble` or `Factored`, or a matrix: an array,
     SciPy sparse matrix or operator, or PETSc Mat.
@@ -92,8 +92,15 @@ class Problem:
         self.truth, self.plan, self.source = truth, plan or Plan(), source
         self.memo: dict[Any, Any] = {}
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "memo" in vars(self):
+            raise AttributeError(f"A problem's {name} cannot be set; build a new Problem.")
+        super().__setattr__(name, value)
+
     def changed(self, **attributes: Any) -> "Problem":
-        """A copy with some attributes replaced, which shares factorisations but no results."""
+        """For the package's own use: a copy that shares factorisations but no results."""
+        if unknown := set(attributes) - {"model", "sensors", "terms", "observed", "source"}:
+            raise TypeError(f"{unknown.pop()} cannot be changed; build a new Problem.")
         other = copy.copy(self)
         vars(other).update({"memo": {}, "source": None} | attributes)
         return other

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from fem_oed.runtime.errors import InputError
 
 GB = 1e9
+_LOCAL_RANKS = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -27,7 +28,10 @@ def _node_memory() -> float:
 def rank_memory(comm: MPI.Comm) -> float:
     """Bytes that each rank may use: the smallest share of a node's memory. Collective."""
     nodes = comm.allgather(MPI.Get_processor_name())
-    return min(comm.allgather(_node_memory() / nodes.count(nodes[comm.rank])))
+    # Ranks outside a sub-communicator share the node too, which only the launcher knows.
+    launched = (os.environ.get(name, "") for name in _LOCAL_RANKS)
+    sharing = max([nodes.count(nodes[comm.rank]), *map(int, filter(str.isdigit, launched))])
+    return min(comm.allgather(_node_memory() / sharing))
 
 
 def require_memory(comm: MPI.Comm, needed: float, what: str, mend: str) -> None:

@@ -88,3 +88,11 @@ def test_a_search_out_of_time_says_so():
 def test_bad_requests(arguments, message):
     with pytest.raises(oed.InputError, match=message):
         oed.place(square(), **arguments)
+
+
+def test_a_problem_cannot_be_changed_under_its_gram():
+    problem = square()
+    with pytest.raises(AttributeError, match="build a new Problem"):
+        problem.sensors = problem.sensors.with_noise(1)
+    with pytest.raises(TypeError, match="model_error"):
+        problem.changed(model_error=None)

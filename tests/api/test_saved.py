@@ -59,3 +59,13 @@ def test_a_damaged_file_is_rebuilt(tmp_path, damage):
     design = placed(path)
     assert (design.route, design.phi) == ("adjoint sweep", GREEDY)
     assert placed(path).route.endswith("saved")
+
+
+def test_assimilation_saves_its_own_gram_when_times_are_unread(tmp_path):
+    path = edited(tmp_path, "small2d", ("windows = 4", "windows = 4\nread_until = 0.5"))
+    first, second = (
+        oed.assimilate(oed.load_case(path), np.ones((3, 1)), sensors=[1], cache=tmp_path / "out")
+        for _ in range(2)
+    )
+    assert second.route.endswith("saved") and np.array_equal(first.std, second.std)
+    assert placed(path).route == "adjoint sweep"
