@@ -15,7 +15,7 @@ from measure import COMMAND, GREEDY, Run, measure
 # What was measured, the run, its baseline, the outcome, the target, and whether that is met.
 Row = tuple[str, Run, Run | str, str, str, bool]
 BASE = Case()
-SOLVERS = {"PETSc LU": "", "MUMPS": "-fem_oed_step_pc_factor_mat_solver_type mumps"}
+SOLVERS = {name: f"-fem_oed_step_pc_factor_mat_solver_type {name}" for name in ("petsc", "mumps")}
 
 
 @cache
@@ -27,7 +27,7 @@ def greedy(case: Case, ranks: int = 1) -> Run:
 @cache
 def best_solver(cells: tuple[int, ...]) -> str:
     """The faster factorisation for plain stepping, from a short sweep."""
-    short = Case(cells, steps=20, windows=1)
+    short = Case(cells, steps=30, windows=1)
     flags = *GREEDY, "--no-reduce"
     return min(
         SOLVERS, key=lambda name: measure(short, *flags, PETSC_OPTIONS=SOLVERS[name]).seconds

@@ -90,16 +90,15 @@ class Layout:
     def _trade(self, block: Array, whole: Array, to_columns: bool) -> None:
         """Copy between local rows of all columns and all rows of this rank's, with no buffer."""
         comm, cuts = self.comm, _shares(block.shape[1], self.comm.size)
-        rows = [
-            MPI.DOUBLE.Create_vector(whole.shape[1], n, self.size).Commit() for n in self.counts
-        ]
-        by_rows = [
-            block.T,
-            (np.diff(cuts) * self.local).tolist(),
-            (8 * cuts[:-1] * self.local).tolist(),
-            [MPI.DOUBLE] * comm.size,
-        ]
-        by_columns = [whole.T, [1] * comm.size, (8 * self.offsets[:-1]).tolist(), rows]
+        # NumPy copies this rank's own part faster than MPI's strided types do.
+        own = block[:, cuts[comm.rank] : cuts[comm.rank + 1]], whole[self.owned]
+        np.copyto(*(own[::-1] if to_columns else own))
+        others = (np.arange(comm.size) != comm.rank).astype(int)
+        width, doubles = whole.shape[1], [MPI.DOUBLE] * comm.size
+        rows = [MPI.DOUBLE.Create_vector(width, n, self.size).Commit() for n in self.counts]
+        counts, starts = others * np.diff(cuts) * self.local, 8 * cuts[:-1] * self.local
+        by_rows = [block.T, counts.tolist(), starts.tolist(), doubles]
+        by_columns = [whole.T, others.tolist(), (8 * self.offsets[:-1]).tolist(), rows]
         comm.Alltoallw(*((by_rows, by_columns) if to_columns else (by_columns, by_rows)))
         for datatype in rows:
             datatype.Free()

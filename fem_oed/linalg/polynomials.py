@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.linalg.blas import dgemm
+from scipy.linalg.blas import daxpy, dgemm
 
 from fem_oed.linalg.layout import Layout
 from fem_oed.linalg.operator import Action
@@ -81,12 +81,11 @@ class Polynomials:
                 dgemm(1.0, batch, self.coefficients[k - place : k + 1], 1.0, flat, overwrite_c=True)
             if done or k == len(self.recurrence):
                 return done
-            (scale, shift, back), following = self.recurrence[k], terms[..., (k + 1) % _BATCH]
-            np.multiply(term, -shift, out=following)
-            following += T(term)
-            if back:
-                following += back / scale * terms[..., (k - 1) % _BATCH]
-            following *= scale
+            (scale, shift, back), image = self.recurrence[k], np.asfortranarray(T(term))
+            for other, factor in ((term, -shift), (terms[..., (k - 1) % _BATCH], back / scale)):
+                if factor and block.size:
+                    daxpy(other.ravel("F"), image.ravel("F"), a=factor)
+            np.multiply(image, scale, out=terms[..., (k + 1) % _BATCH])
         return False
 
 

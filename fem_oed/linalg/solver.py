@@ -53,6 +53,7 @@ class Solver:
         self._replicated = self.mode == "replicated"
         self._space = Layout.even(MPI.COMM_SELF, layout.size) if self._replicated else layout
         self._ksps: dict[tuple[str, bool], PETSc.KSP] = {}
+        self._stated_package = options.getString(f"{prefix}pc_factor_mat_solver_type", "")
         self._columns = 0
 
     def _working_copy(self, matrix: PETSc.Mat) -> PETSc.Mat:
@@ -107,7 +108,7 @@ class Solver:
 
     def _set_up(self, matrix: PETSc.Mat, package: str) -> PETSc.KSP:
         """Try the package, and then MUMPS, which pivots."""
-        if package != "mumps":
+        if package != "mumps" and not self._stated_package:
             try:
                 ksp = self._create(matrix, package)
                 if self._definite or ksp.getType() != "preonly" or _is_stable(ksp, matrix):
@@ -115,7 +116,7 @@ class Solver:
                 ksp.destroy()
             except PETSc.Error:
                 pass
-        return self._create(matrix, "mumps")
+        return self._create(matrix, self._stated_package or "mumps")
 
     def _serves_transpose(self, ksp: PETSc.KSP) -> bool:
         """Not an iterative method's, nor PETSc's own large factor, whose transpose is slow."""
@@ -131,6 +132,7 @@ class Solver:
             # A second factor is worth making only for much work in wide blocks.
             wide = block.shape[1] >= 32 and (self._columns > 400 or not self._ksps)
             package = fastest_package(self.layout.size, self._dimension, wide, self._definite)
+        package = self._stated_package or package
         other = self._ksps.get((package, not transpose))
         try:
             if other is not None and self._serves_transpose(other):

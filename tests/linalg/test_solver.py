@@ -73,6 +73,16 @@ def test_options_reach_the_solver_and_failure_reaches_every_rank(layout, options
         solver.inverse @ normal(layout, 1, 0, "b")
 
 
+def test_options_choose_the_package(layout, options):
+    options.insertString("-test_mode distributed -test_pc_factor_mat_solver_type superlu")
+    solver, block = (
+        Solver(distributed(MATRIX, layout), layout, "test_", 2),
+        normal(layout, 2, 0, "b"),
+    )
+    assert np.allclose(MATRIX @ (solver.inverse @ block), block)
+    assert [ksp.pc.getFactorSolverType() for ksp in solver._ksps.values()] == ["superlu"]
+
+
 def test_the_mode_follows_the_memory(monkeypatch):
     monkeypatch.setenv("FEM_OED_MEMORY_GB", "16")
     assert choose_mode(MPI.COMM_SELF, factor_entries(10**6, 7e6, 2), 2) == "replicated"
