@@ -58,7 +58,8 @@ class Workspace:
         cache: str | Path | None = None,
         reduce: bool = True,
     ) -> None:
-        seed = plan_of(problem).seed if seed is None else seed
+        plan = plan_of(problem)
+        seed = plan.seed if seed is None else seed
         if cache is not None and problem.source is None:
             raise InputError("cache needs a problem from load_case, whose inputs can be hashed.")
         if not reduce and "plain" not in problem.memo:

@@ -92,13 +92,18 @@ def _rounding(gram: BlockMatrix) -> float:
     return float(np.finfo(float).eps * np.max(traces / np.maximum(values, 1)))
 
 
+def _worst_rounding(gram: Gram) -> float:
+    """With model error or without; the two are one matrix if there is none."""
+    return max(_rounding(matrix) for matrix in {gram.weak, gram.strong})
+
+
 def is_precise(gram: Gram) -> bool:
     """Whether scores from G are as good as the routes promise."""
-    return max(_rounding(matrix) for matrix in {gram.weak, gram.strong}) <= _SQUARING
+    return _worst_rounding(gram) <= _SQUARING
 
 
 def _checked(gram: Gram, cause: str = "") -> Gram:
-    error = max(_rounding(gram.weak), _rounding(gram.strong))
+    error = _worst_rounding(gram)
     if error <= _LOST:
         return gram
     return replace(

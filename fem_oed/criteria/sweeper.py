@@ -19,7 +19,7 @@ from fem_oed.runtime.console import progress
 _LONG, _SHORT = 2.0, 0.2
 _ROUGH = 1e-4  # the accuracy to which one column is tried: half the digits, in half the terms
 _EASY = 21  # terms for that within which a problem counts as diffusive
-_TAIL = 1.5e-8  # of the polynomials' series; Φ's error has been a tenth of it at most
+_TAIL = 1.5e-8  # of the polynomials' series; Φ's error has been a third of it at most
 _SIGNAL = 1e3  # the ratio of signal to noise above which that tolerance shrinks in proportion
 
 
