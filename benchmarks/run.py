@@ -8,7 +8,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from statistics import median
 
+from analysis import analysis
 from cases import Case
 from measure import COMMAND, GREEDY, Run, measure
 from records import assimilate, proof, winds, year
@@ -107,10 +109,13 @@ def report() -> Iterator[Row]:
 
 
 def ranks() -> Iterator[Row]:
-    """Two ranks against one."""
-    one, two = (greedy(Case((512, 512)), count) for count in (1, 2))
-    ratio = one.seconds / two.seconds
-    yield "512², 2 ranks", two, f"1 rank: {one}", f"{ratio:.2f}× faster", "≥ 1.5×", ratio >= 1.5
+    """Two ranks against one, as the median of three pairs of runs."""
+    pairs = [[measure(Case((512, 512)), ranks=count) for count in (1, 2)] for _ in range(3)]
+    ratios = [one.seconds / two.seconds for one, two in pairs]
+    ratio = median(ratios)
+    one, two = pairs[ratios.index(ratio)]
+    outcome = f"{ratio:.2f}× faster, from {min(ratios):.2f} to {max(ratios):.2f}"
+    yield "512², 2 ranks", two, f"1 rank: {one}", outcome, "≥ 1.6×", ratio >= 1.6
 
 
 def million() -> Iterator[Row]:
@@ -147,7 +152,7 @@ def box() -> Iterator[Row]:
 
 ALL = [plain, paper, advection, fallback, steps, unknowns, report]
 ALL += [ranks, million, candidates, series, box]
-ALL += [variance, proof, year, assimilate, winds]
+ALL += [variance, analysis, proof, year, assimilate, winds]
 
 
 def main() -> None:

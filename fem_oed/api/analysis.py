@@ -1,5 +1,6 @@
 """What a planner asks of a design, as it stands in design.json."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypedDict
@@ -10,12 +11,15 @@ from fem_oed.criteria.criterion import Criterion
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.uncertainty import MODEL_ERROR
-from fem_oed.runtime.console import phase
+from fem_oed.runtime.console import phase, warn
 from fem_oed.runtime.ranks import on_root
 from fem_oed.selection.analysis import failure_loss, gain_curve, random_scores
 from fem_oed.selection.constraints import Constraints
 from fem_oed.sweeps.gram import Gram
 from fem_oed.sweeps.numbers import KnownTargetError
+
+_LARGE_ROWS = 1500  # readings of a design, above which its comparisons take seconds
+_FEWEST_DRAWS, _QUICK_DRAWS = 20, 5  # random designs; and for a large design by greedy
 
 
 class OwnAnalysis(TypedDict):
@@ -32,28 +36,39 @@ class Comparisons(TypedDict, total=False):
     strong_design: dict[str, Any]
 
 
+def analysis_entries(
+    problem: Problem,
+    indices: list[int],
+    curve: Iterable[tuple[int, float | None]],
+    losses: list[float] | None,
+) -> OwnAnalysis:
+    """From the curve's places in the design with their values, and each sensor's loss."""
+    entries = OwnAnalysis(
+        gain_curve=[
+            {"count": count, "index": indices[place], "value": value}
+            for count, (place, value) in enumerate(curve, 1)
+        ],
+        failure_loss=None,
+    )
+    if losses is not None:
+        entries["failure_loss"] = [
+            {"index": index, "name": problem.sensors.names[index], "loss": loss}
+            for index, loss in zip(indices, losses, strict=True)
+        ]
+    return entries
+
+
 def own_analysis(problem: Problem, own: Criterion, indices: list[int]) -> OwnAnalysis:
     """The gain curve and the loss if each sensor fails, from the criterion on the design alone."""
     phase("analysis")
-    places, names = range(len(indices)), problem.sensors.names
-    return OwnAnalysis(
-        gain_curve=[
-            {"count": count, "index": indices[place], "value": value}
-            for count, (place, value) in enumerate(gain_curve(own, places), 1)
-        ],
-        failure_loss=[
-            {"index": index, "name": names[index], "loss": loss}
-            for index, loss in zip(indices, failure_loss(own, places), strict=True)
-        ],
-    )
+    places = range(len(indices))
+    return analysis_entries(problem, indices, gain_curve(own, places), failure_loss(own, places))
 
 
 def _random_designs(
-    objective: Objective, criterion: Criterion, constraints: Constraints, value: float
+    objective: Objective, criterion: Criterion, constraints: Constraints, value: float, count: int
 ) -> dict[str, Any]:
     problem = objective.work.problem
-    rows = constraints.largest * len(problem.observed)
-    count = 50 if criterion.user_code else max(20, min(500, int(1e10 / rows**3)))
     draw = partial(random_scores, criterion, constraints, count, objective.work.seed)
     values = draw() if criterion.user_code else on_root(problem.comm, draw)
     return {
@@ -78,9 +93,21 @@ def comparisons(
     if criterion.lazy:
         return Comparisons()
     problem, names = objective.work.problem, objective.work.problem.prior.names
-    found = Comparisons(random_designs=_random_designs(objective, criterion, constraints, value))
+    rows = constraints.largest * len(problem.observed)
+    # Greedy is asked for to save time, so a large design's analysis must not outlast its search.
+    is_quick = plan.method == "greedy" and rows > _LARGE_ROWS
+    fewest = _QUICK_DRAWS if is_quick else _FEWEST_DRAWS
+    count = 50 if criterion.user_code else max(fewest, min(500, int(1e10 / rows**3)))
+    drawn = _random_designs(objective, criterion, constraints, value, count)
+    found = Comparisons(random_designs=drawn)
     has_rival = MODEL_ERROR in names and len(names) > 1 and plan.method != "random"
     if criterion.user_code or gram is None or not has_rival:
+        return found
+    if is_quick:
+        warn(
+            f"A greedy design of over {_LARGE_ROWS:,} readings is not compared with one made "
+            "without model error, which takes a second search. The method 'auto' makes it."
+        )
         return found
     try:
         blind = objective.criterion(gram, without=[MODEL_ERROR])

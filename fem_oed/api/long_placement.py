@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from fem_oed.api.analysis import OwnAnalysis, own_analysis
+from fem_oed.api.analysis import OwnAnalysis, analysis_entries, own_analysis
 from fem_oed.api.long_scores import design_scores, long_scores
 from fem_oed.api.long_search import long_search
 from fem_oed.api.objective import Objective
@@ -23,26 +23,14 @@ def _analysis(
     problem: Problem, searched: Criterion, own: Criterion, indices: list[int]
 ) -> OwnAnalysis:
     """The sensors in the search's order, with the whole record's values if those are cheap."""
-    count, names = len(indices), problem.sensors.names
+    count = len(indices)
     if not isinstance(own, Filtered) or count**2 * own.effort <= _ANALYSIS_EFFORT / 10:
         return own_analysis(problem, own, indices)
     order = [indices.index(index) for index, _ in gain_curve(searched, indices)]
     is_cheap, whole = 2 * count * own.effort <= _ANALYSIS_EFFORT, own.score(order)
     values = [own.score(order[:size]) if is_cheap else None for size in range(1, count)]
-    curve = [
-        {"count": size, "index": indices[place], "value": value}
-        for size, (place, value) in enumerate(zip(order, [*values, whole], strict=True), 1)
-    ]
-    if not is_cheap:
-        return OwnAnalysis(gain_curve=curve, failure_loss=None)
-    losses = [max(whole - own.score([p for p in order if p != lost]), 0.0) for lost in range(count)]
-    return OwnAnalysis(
-        gain_curve=curve,
-        failure_loss=[
-            {"index": index, "name": names[index], "loss": loss}
-            for index, loss in zip(indices, losses, strict=True)
-        ],
-    )
+    losses = own.losses(range(count)).clip(0).tolist() if is_cheap else None
+    return analysis_entries(problem, indices, zip(order, [*values, whole], strict=True), losses)
 
 
 def long_placement(

@@ -62,6 +62,13 @@ def test_the_planners_answers():
     assert design.random_designs["share_beaten"] == pytest.approx(0.75, abs=0.06)
 
 
+def test_a_large_greedy_design_is_spared_a_second_search_and_says_so(monkeypatch):
+    monkeypatch.setattr("fem_oed.api.analysis._LARGE_ROWS", 0)
+    quick, full = (oed.place(square(), 3, method=method) for method in ("greedy", "auto"))
+    assert quick.strong_design is None and "second search" in quick.warnings[-1]
+    assert full.strong_design is not None and quick.random_designs is not None
+
+
 def test_a_search_out_of_time_says_so():
     points = np.random.default_rng(0).random((30, 2))
     design = oed.place(square(points=points, noise=0.01), 8, time_limit=0)
