@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem_oed.api.estimate import Estimate
-from fem_oed.api.evaluation import design_sites
+from fem_oed.api.evaluation import design_mask, design_sites
 from fem_oed.api.long_estimate import long_solution
 from fem_oed.api.long_route import is_long
 from fem_oed.api.result import working_on
@@ -46,13 +46,11 @@ def synthetic_readings(
             f"{where}Synthetic readings need a truth: add [truth] with 'initial' or 'unknowns'."
         )
     problem.check_truth(truth)
-    sites, indices = problem.sensors, design_sites(problem, sensors)
+    sites, taken = problem.sensors, design_mask(problem, sensors)
     clean = sites.read(truth.model.trajectory(truth.initial)).T[list(problem.observed)]
     rows = Layout.even(problem.comm, len(clean))
     errors = problem.noise.draw(lambda stream: rows.gather(normal(rows, sites.count, seed, stream)))
-    readings = np.full(clean.shape, np.nan)
-    readings[:, indices] = (clean + errors)[:, indices]
-    return readings
+    return np.where(taken, clean + errors, np.nan)
 
 
 def _table(problem: Problem, readings: Any, sensors: Names | None) -> Array:

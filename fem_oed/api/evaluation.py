@@ -14,11 +14,13 @@ from fem_oed.api.result import working_on
 from fem_oed.api.scores import Scored
 from fem_oed.api.workspace import Workspace
 from fem_oed.criteria.estimators import ESTIMATORS, MAX_ITERATIONS
+from fem_oed.operators.candidates import Candidates
 from fem_oed.operators.formulations import FORMULATIONS, formulate
 from fem_oed.operators.plan import Target
 from fem_oed.operators.problem import Problem
+from fem_oed.operators.sensors import Sensors
 from fem_oed.operators.system import System
-from fem_oed.runtime.arrays import Array
+from fem_oed.runtime.arrays import Array, Mask
 from fem_oed.runtime.checks import integer, one_of
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import CapabilityError, InputError
@@ -67,14 +69,28 @@ def listed(key: str, sensors: Any) -> list[Any]:
     return [item.item() if isinstance(item, np.generic) else item for item in items]
 
 
-def design_sites(problem: Problem, sensors: Iterable[int | str] | str | None) -> list[int]:
-    """The indices of a design given by indices or names, or as "all" or None."""
+def _indices(among: Sensors | Candidates, sensors: Iterable[int | str] | str | None) -> list[int]:
     if sensors is None or (isinstance(sensors, str) and sensors == "all"):
-        return list(range(problem.sensors.count))
-    indices = problem.sensors.indices(listed("sensors", sensors))
+        return list(range(among.count))
+    indices = among.indices(listed("sensors", sensors))
     if not indices:
         raise InputError("sensors is empty; a design needs at least one.")
     return indices
+
+
+def design_sites(problem: Problem, sensors: Iterable[int | str] | str | None) -> list[int]:
+    """The indices of some sites given by indices or names, or as "all" or None."""
+    return _indices(problem.sensors, sensors)
+
+
+def design_indices(problem: Problem, sensors: Iterable[int | str] | str | None) -> list[int]:
+    """The same for the candidates of a design."""
+    return _indices(problem.candidates, sensors)
+
+
+def design_mask(problem: Problem, sensors: Iterable[int | str] | str | None) -> Mask:
+    """The readings that such a design takes, shape (reading times, sites)."""
+    return problem.candidates.mask(design_indices(problem, sensors))
 
 
 def evaluate(
@@ -108,7 +124,7 @@ def evaluate(
         cache: A folder in which a case's G is saved, and looked for.
     """
     work = Workspace(problem, seed, cache, reduce)
-    indices = design_sites(problem, sensors)
+    indices = design_indices(problem, sensors)
     if one_of("estimator", estimator, ("exact", *ESTIMATORS)) != "exact":
         if criterion not in (None, "eig") or target is not None:
             raise InputError(
@@ -143,7 +159,8 @@ def _estimated(
         )
     limit = integer("max_iterations", max_iterations, 1)
     with working_on(work.problem) as notes:
-        matrix = formulate(System(work.problem, indices), name)
+        sites, taken = work.problem.candidates.sites(indices), work.problem.candidates.mask(indices)
+        matrix = formulate(System(work.problem, sites, taken[:, sites]), name)
         found = ESTIMATORS[estimator](matrix, samples, work.seed, max_iterations=limit)
         if samples < _FEW_SAMPLES:
             warn(

@@ -170,7 +170,7 @@ class TargetVariance(Objective):
             return of_numbers(target_numbers(gram, quantity, without), 1.0)
         if isinstance(quantity, StateQuantity):
             if gram.probes is None:
-                return self.work.state_products(quantity, sites, without).whitened(gram.whiteners)
+                return gram.with_noise_applied(self.work.state_products(quantity, sites, without))
             weight = quantity.probe_weight / len(quantity.times)
             return of_numbers(target_numbers(gram, quantity, without), weight)
         parts, share = [], 1 / len(quantity.unknowns)
@@ -181,7 +181,7 @@ class TargetVariance(Objective):
                 parts.append(of_numbers(numbers, share / len(numbers.cross)))
             else:
                 products = self.work.field_products(unknown, quantity.windows, sites)
-                parts.append(products.whitened(np.sqrt(share) * gram.whiteners))
+                parts.append(gram.with_noise_applied(products, np.sqrt(share)))
         return stacked(parts) if all(part.factor is not None for part in parts) else summed(parts)
 
     def criterion(

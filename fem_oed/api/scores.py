@@ -13,6 +13,7 @@ from fem_oed.assimilation.variances import Variances, field_variances
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.operators.uncertainty import MODEL_ERROR
 from fem_oed.runtime.console import warn
+from fem_oed.sweeps.grouped_gram import by_groups
 
 _TARGET_KEYS = ("variance_removed", "target_std_prior", "target_std_posterior", "target_std_error")
 _ACCURACY = 1e-6  # the relative rounding error above which a value is not called exact
@@ -151,8 +152,10 @@ def _unknown_scores(
 def exact_scores(objective: Objective, indices: list[int]) -> ScoredDesign:
     """Score a design from its own K."""
     work, everyone = objective.work, range(len(indices))
-    gram = work.gram_of(indices, objective.scope(indices))
-    criterion, posterior = objective.criterion(gram, indices), DesignPosterior(work, indices, gram)
+    candidates = work.problem.candidates
+    sites = candidates.sites(indices)
+    gram = by_groups(work.gram_of(sites, objective.scope(sites)), candidates.groups(indices))
+    criterion, posterior = objective.criterion(gram, sites), DesignPosterior(work, sites, gram)
     value, has_target = criterion.score(everyone), type(objective) is not Objective
     scores = Scores(
         indices=indices,

@@ -50,19 +50,18 @@ class Left(NamedTuple):
 
 
 class DesignPosterior:
-    """The posterior of a design that misses no reading, from its own K."""
+    """The posterior of a design, from the K of its sites."""
 
     def __init__(self, work: Workspace, indices: list[int], gram: Gram) -> None:
         self._work, self._indices, self._gram = work, indices, gram
-        self._conditioning = conditioning_on(gram)
+        self._conditioning = conditioning_on(gram, taken=gram.taken)
 
     @cached_property
     def posterior(self) -> Posterior:
         """That of whole trajectories."""
         work = self._work
-        return Posterior(
-            System(work.problem, self._indices), self._conditioning, work.seed, work.reduce
-        )
+        system = System(work.problem, self._indices, self._gram.taken)
+        return Posterior(system, self._conditioning, work.seed, work.reduce)
 
     def _of_numbers(self, numbers: Numbers) -> Left:
         prior, left = numbers.prior.diagonal(), self._conditioning.variances_of(numbers)
@@ -74,10 +73,10 @@ class DesignPosterior:
         if unknown.is_numbers:
             windows = unknown.distinct_windows(windows)
             return self._of_numbers(unknown_numbers(gram.covariance, unknown, windows))
-        products = work.field_products(unknown, windows, self._indices).whitened(gram.whiteners)
+        products = gram.with_noise_applied(work.field_products(unknown, windows, self._indices))
         criterion = VarianceRemoved(gram.with_shared_noise(gram.weak), products)
         prior, error = mean_prior_variance(unknown, work.seed)
-        return Left(prior, max(prior - criterion.score(range(gram.count)), 0.0), error)
+        return Left(prior, max(prior - criterion.score(range(criterion.sites)), 0.0), error)
 
     def _of_region(self, quantity: StateQuantity, removed: float) -> Left:
         times, seed = quantity.times, self._work.seed
@@ -94,7 +93,9 @@ class DesignPosterior:
             grams = (work.gram_of(self._indices, work.scope(group)) for group in groups)
         sums, subtracted = np.zeros(2), False
         for gram in grams:
-            conditioning = self._conditioning if gram is self._gram else conditioning_on(gram)
+            conditioning = self._conditioning
+            if gram is not self._gram:
+                conditioning = conditioning_on(gram, taken=self._gram.taken)
             rows = np.array(quantity.times) - gram.covariance.readout.times.start
             sums += np.array(conditioning.variances())[:, rows][:, :, gram.probes].sum(axis=(1, 2))
             subtracted |= conditioning.subtracts()

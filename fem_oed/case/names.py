@@ -17,14 +17,17 @@ from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
 
 if TYPE_CHECKING:
+    from fem_oed.operators.candidates import Candidates
     from fem_oed.operators.problem import Problem
     from fem_oed.operators.sensors import Sensors
 
 
 class Directory:
-    """Finds the index of a candidate."""
+    """Finds the index of a site, or of a candidate."""
 
-    def __init__(self, sensors: "Sensors") -> None:
+    def __init__(self, sensors: "Sensors | Candidates") -> None:
+        aliases = getattr(sensors, "aliases", {})
+        self._aliases = {tidy(name).casefold(): each for name, each in aliases.items()}
         self.count, self.names = sensors.count, sensors.names
         self._exact = {tidy(name): i for i, name in enumerate(self.names)}
         folds = Counter(name.casefold() for name in self._exact)
@@ -52,8 +55,11 @@ class Directory:
         raise InputError(f"there is no sensor {quoted(label)}. {mend}")
 
     def indices(self, labels: Sequence[str | int]) -> list[int]:
-        """The indices of distinct sensors."""
-        found = [self.index(label) for label in labels]
+        """The indices of distinct sensors. A site's name stands for all its samples."""
+        found: list[int] = []
+        for label in labels:
+            samples = isinstance(label, str) and self._aliases.get(tidy(label).casefold())
+            found += samples or [self.index(label)]
         if twice := [self.names[i] for i, times in Counter(found).items() if times > 1]:
             raise InputError(f"sensor {listed(map(quoted, twice))} is repeated. List it once.")
         return found
@@ -70,7 +76,9 @@ def _labels(text: str, directory: Directory) -> list[str]:
     return [label for label in labels if label]
 
 
-def _from_design(path: Path, sensors: "Sensors", directory: Directory, comm: MPI.Comm) -> list[int]:
+def _from_design(
+    path: Path, sensors: "Candidates", directory: Directory, comm: MPI.Comm
+) -> list[int]:
     text = decode(read_bytes(path, comm, limits.TABLE_BYTES), path)
     try:
         entries = json.loads(text)["sensors"]
@@ -99,13 +107,13 @@ def _from_design(path: Path, sensors: "Sensors", directory: Directory, comm: MPI
 
 
 def parse_sensors(text: str, problem: "Problem") -> list[int]:
-    """The indices that "all", a list such as "3,17,#40,Weir", or a design.json stands for."""
-    directory = Directory(problem.sensors)
+    """The candidates that "all", a list such as "3,17,#40,Weir", or a design.json stands for."""
+    directory = Directory(problem.candidates)
     if text.strip() == "all":
         return list(range(directory.count))
     if text.lower().endswith(".json") and directory.find(text) is None:
         with at(text):
-            indices = _from_design(Path(text), problem.sensors, directory, problem.comm)
+            indices = _from_design(Path(text), problem.candidates, directory, problem.comm)
     else:
         with at("--sensors"):
             indices = directory.indices(_labels(text, directory))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_oed.operators.candidates import Candidates
 from fem_oed.operators.covariance import Identity
 from fem_oed.operators.given_arrays import frozen
 from fem_oed.operators.model import Model
@@ -74,6 +75,7 @@ class Problem:
         model: The linear or linearised model.
         given_model: The model as it was given, which may be nonlinear.
         prior: The model with all that is uncertain in it.
+        candidates: What a design may buy: the sites, unless the sensors are `grouped`.
         noise: The readings' errors.
         observed: Positions in the time grid at which sensors read.
     """
@@ -102,6 +104,7 @@ class Problem:
         self.layout, self.time, self.comm = model.layout, model.time, model.layout.comm
         self.observed = self.time.observed
         self.sensors = sensors.on(self.layout)
+        self.candidates = Candidates(self.sensors, self.time)
         self.noise = SiteNoise.of(self.sensors.noise, self.time)
         self.mean = frozen(model.state(mean))
         self.given_model, self.model = model, model.about(self.mean)
@@ -161,6 +164,7 @@ class Problem:
         if (time := prior.model.time) is not self.time:
             vars(other).update(model=prior.model, time=time, observed=time.observed, truth=None)
             vars(other).pop("forecast", None)
+            vars(other)["candidates"] = Candidates(self.sensors, time)
         return other
 
     @property

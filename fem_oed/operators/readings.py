@@ -36,6 +36,35 @@ class Readings:
 
 
 @dataclass(frozen=True, eq=False)
+class ReadingGroups:
+    """Disjoint groups among the readings of some sites at the reading times.
+
+    Attributes:
+        readings: A row for each group, of numbers site × times + time. A short one ends in −1s.
+        sites: The number of sites.
+        times: The number of reading times.
+    """
+
+    readings: Indices
+    sites: int
+    times: int
+
+    @staticmethod
+    def of(groups: Sequence[Sequence[int]], sites: int, times: int) -> "ReadingGroups":
+        """From each group's numbers."""
+        readings = np.full((len(groups), max(1, *map(len, groups))), -1)
+        for row, group in zip(readings, groups, strict=True):
+            row[: len(group)] = group
+        return ReadingGroups(readings, sites, times)
+
+    def owners(self) -> Indices:
+        """Each reading's group, or −1 if it is in none; shape (sites, times)."""
+        owners, real = np.full(self.sites * self.times, -1), self.readings >= 0
+        owners[self.readings[real]] = np.nonzero(real)[0]
+        return owners.reshape(self.sites, self.times)
+
+
+@dataclass(frozen=True, eq=False)
 class Readout:
     """Some functionals, each read at every one of a run of times. A sweep finds their covariance.
 

@@ -3,7 +3,7 @@
 import copy
 import difflib
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -16,6 +16,7 @@ from fem_oed.linalg.layout import Layout, chunks
 from fem_oed.linalg.matrices import as_operator, from_rows
 from fem_oed.linalg.operator import Operator
 from fem_oed.operators.given_arrays import as_positions, frozen, per_site
+from fem_oed.operators.grouping import Grouping, checked_grouping
 from fem_oed.operators.noise import checked_noise
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError
@@ -98,6 +99,7 @@ class Sensors:
             raise InputError("There are no candidate sites.")
         self.noise = checked_noise(noise_std, self.count)
         self.costs = per_site("cost", 1.0 if costs is None else costs, self.count, or_zero=True)
+        self.has_costs, self.grouping = costs is not None, Grouping()
         self.names = [str(name) for name in (range(self.count) if names is None else names)]
         self.status = [""] * self.count if status is None else [word or "" for word in status]
         self.positions = None if positions is None else as_positions(positions)
@@ -141,6 +143,27 @@ class Sensors:
         """The same sensors with other noise: standard deviations, or a `Noise`."""
         return self._copy(noise_std)
 
+    def grouped(
+        self,
+        *,
+        bundle: Sequence[Any] | None = None,
+        when: Sequence[Any] | None = None,
+        choose_times: bool = False,
+        labels: Mapping[str, Sequence[Any]] | None = None,
+    ) -> "Sensors":
+        """The same sites, with their readings grouped into other candidates.
+
+        Args:
+            bundle: A name for each site. Those of one name are one candidate, which costs the sum
+                of their costs if they have any, and else 1. A site with "" or None stands alone.
+            when: For each site the only time at which it reads, or None for every reading time.
+            choose_times: Whether each site or bundle at each reading time is a candidate.
+            labels: A text for each site under each of some headings, for a `Limit` to go by.
+        """
+        other = self._copy(self.noise)
+        other.grouping = checked_grouping(self.count, bundle, when, choose_times, labels)
+        return other
+
     def on(self, layout: Layout) -> "Sensors":
         """The same sensors, reading states of this layout. They can no longer be changed."""
         other = self._copy(self.noise)
@@ -169,23 +192,24 @@ class Sensors:
 
     def indices(self, sensors: Iterable[int | str]) -> list[int]:
         """Indices of distinct sensors, each given by its index or by its name as a string."""
-        by_name = {name: index for index, name in enumerate(self.names)}
-        found = []
-        for sensor in sensors:
-            if isinstance(sensor, str) and sensor in by_name:
-                found.append(by_name[sensor])
-            elif isinstance(sensor, str):
-                close = difflib.get_close_matches(sensor, self.names, 1)
-                hint = f"; did you mean {close[0]!r}?" if close else "."
-                raise InputError(f"No site is named {sensor!r}{hint}")
-            elif (
-                isinstance(sensor, Integral)
-                and type(sensor) is not bool
-                and 0 <= sensor < self.count
-            ):
-                found.append(int(sensor))
-            else:
-                raise InputError(f"{sensor} is no site's index; use 0 to {self.count - 1}.")
-        if repeated := [index for index, times in Counter(found).items() if times > 1]:
-            raise InputError(f"Site {self.names[repeated[0]]!r} is listed more than once.")
-        return found
+        return named_indices(sensors, self.names, "site")
+
+
+def named_indices(labels: Iterable[int | str], names: Sequence[str], noun: str) -> list[int]:
+    """Distinct places among some names, each given as a number or by the name."""
+    by_name = {name: index for index, name in enumerate(names)}
+    found = []
+    for label in labels:
+        if isinstance(label, str) and label in by_name:
+            found.append(by_name[label])
+        elif isinstance(label, str):
+            close = difflib.get_close_matches(label, names, 1)
+            hint = f"; did you mean {close[0]!r}?" if close else "."
+            raise InputError(f"No {noun} is named {label!r}{hint}")
+        elif isinstance(label, Integral) and type(label) is not bool and 0 <= label < len(names):
+            found.append(int(label))
+        else:
+            raise InputError(f"{label} is no {noun}'s index; use 0 to {len(names) - 1}.")
+    if repeated := [index for index, times in Counter(found).items() if times > 1]:
+        raise InputError(f"{noun.capitalize()} {names[repeated[0]]!r} is listed more than once.")
+    return found

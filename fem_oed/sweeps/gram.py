@@ -9,7 +9,7 @@ import numpy as np
 from fem_oed.criteria.blocks import BlockMatrix, FactoredBlocks, LazyBlocks, stacked, summed
 from fem_oed.operators.noise import SiteNoise
 from fem_oed.operators.uncertainty import MODEL_ERROR
-from fem_oed.runtime.arrays import Array, Indices
+from fem_oed.runtime.arrays import Array, Indices, Mask
 from fem_oed.sweeps.parts import ReadingCovariance
 
 
@@ -29,37 +29,45 @@ class Gram:
 
     @property
     def count(self) -> int:
-        """The number of candidates."""
+        """The number of sites."""
         return len(self.noise.bias_std)
+
+    @property
+    def taken(self) -> Mask | None:
+        """The readings that the candidates take, shape (reading times, sites); None for all."""
+        return None
 
     @cached_property
     def whiteners(self) -> Array:
         """Those of the candidates."""
         return self.noise.whiteners()
 
+    def with_noise_applied(self, matrix: BlockMatrix, factor: float = 1.0) -> BlockMatrix:
+        """A matrix over the sites at the reading times, whitened, with a block a candidate."""
+        return matrix.whitened(factor * self.whiteners)
+
     def whitened(self, matrix: BlockMatrix) -> BlockMatrix:
         """The candidates' readings in a matrix that has the rows of K."""
         first, observed = self.covariance.readout.times.start, self.noise.time.observed
         times = slice(observed.start - first, observed.stop - first)
-        return matrix.cropped(self.count, times).whitened(self.whiteners)
+        return self.with_noise_applied(matrix.cropped(self.count, times))
 
     def shared_noise(self, like: BlockMatrix) -> BlockMatrix | None:
         """The noise that sites share, held as another matrix is; None if they share none."""
-        shared, identity = self.noise.shared, np.eye(like.times)
+        shared, identity = self.noise.shared, np.eye(len(self.noise.time.observed))
         if shared is None:
             return None
         if like.factor is not None:
             factor = np.kron(self.noise.shared_factor().T, identity)
-            return FactoredBlocks(factor.reshape(-1, self.count, like.times)).whitened(
-                self.whiteners
-            )
+            by_site = factor.reshape(-1, self.count, len(identity))
+            return self.with_noise_applied(FactoredBlocks(by_site))
         blocks = LazyBlocks(
-            (self.count, like.times),
+            (self.count, len(identity)),
             lambda: np.multiply.outer(shared.diagonal(), identity),
             lambda site: np.multiply.outer(shared[:, site], identity),
             lambda sites: np.kron(shared[np.ix_(sites, sites)], identity),
         )
-        return (blocks if like.lazy else blocks.dense()).whitened(self.whiteners)
+        return self.with_noise_applied(blocks if like.lazy else blocks.dense())
 
     def with_shared_noise(self, matrix: BlockMatrix) -> BlockMatrix:
         """A whitened matrix plus the noise that sites share, so that I plus it stands for R + K."""
