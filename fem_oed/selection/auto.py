@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from itertools import repeat
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from fem_oed.selection.exchange import exchange
 from fem_oed.selection.exhaustive import exhaustive
 from fem_oed.selection.greedy import grow
 from fem_oed.selection.incumbent import Incumbent
+from fem_oed.selection.levels import LevelSearch, suits_levels
 from fem_oed.selection.random import random_design
 
 _FEW_DESIGNS = 100_000  # up to this many, a criterion with no bounds is searched exhaustively
@@ -41,21 +41,32 @@ def auto(base: State, constraints: Constraints, incumbent: Incumbent, seed: int)
             _restart(base, constraints, incumbent, rng)
 
 
+def _rival(
+    base: State, constraints: Constraints, incumbent: Incumbent
+) -> ClusterSearch | LevelSearch | None:
+    """A second search, for where relaxations are weak."""
+    if _design_count(constraints) <= exact.MANY_DESIGNS:
+        return None
+    if suits_clusters(base, constraints):
+        return ClusterSearch(base, constraints, incumbent)
+    return LevelSearch(base, constraints, incumbent) if suits_levels(base, constraints) else None
+
+
 def _turns(
     base: State, constraints: Constraints, incumbent: Incumbent
-) -> Iterator[BranchAndBound | ClusterSearch]:
+) -> Iterator[BranchAndBound | ClusterSearch | LevelSearch]:
     """The search to run next. Where two apply, the one with the lower bound gets most turns."""
     branching = BranchAndBound(base, constraints, incumbent)
     yield branching
-    if _design_count(constraints) <= exact.MANY_DESIGNS or not suits_clusters(base, constraints):
-        yield from repeat(branching)
-    clusters = ClusterSearch(base, constraints, incumbent)
-    yield clusters
+    rival = _rival(base, constraints, incumbent)
+    while rival is None:
+        yield branching
+    yield rival
     # Branch and bound caps its nodes by the best bound known, so a tie is not of its own making.
     while True:
         for _ in range(_LEADER_TURNS):
-            yield branching if branching.bound < clusters.bound else clusters
-        yield clusters if branching.bound < clusters.bound else branching
+            yield branching if branching.bound < rival.bound else rival
+        yield rival if branching.bound < rival.bound else branching
 
 
 def _restart(

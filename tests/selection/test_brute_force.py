@@ -15,6 +15,7 @@ from fem_oed.selection import exact
 from fem_oed.selection.clusters import ClusterSearch, suits_clusters
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.greedy import installed
+from fem_oed.selection.levels import LevelSearch, suits_levels
 from fem_oed.selection.select import select
 
 
@@ -108,6 +109,24 @@ def test_clusters_alone_find_the_optimum_and_bound_it_on_the_way(seed, kind):
     assert (
         list(record.design) == select(criterion, constraints, "exhaustive", expired=never).indices
     )
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_levels_alone_find_the_optimum_and_bound_it_on_the_way(seed):
+    rng = np.random.default_rng([seed, 2])
+    toy = Toy(rng)
+    criterion = toy.criterion("eig", FORMS[seed % 2])
+    constraints, designs = feasible_request(rng)
+    while not suits_levels(base := installed(criterion, constraints), constraints):
+        constraints, designs = feasible_request(rng)
+    best, record = max(toy.score("eig", design) for design in designs), exact.Incumbent(never)
+    record.offer(designs[-1], toy.score("eig", designs[-1]))
+    record.limit(1.5 * best)
+    search = LevelSearch(base, constraints, record)
+    while not search.run(1):
+        assert record.bound >= best * (1 - 1e-8)
+    assert record.closed and record.design in designs
+    assert record.value == pytest.approx(best, rel=1e-8)
 
 
 def test_virtual_noise_is_more_than_the_noise_and_leaves_a_covariance():
