@@ -48,6 +48,7 @@ __all__ = [  # noqa: F405
     "load_case",
     "place",
     "read_mesh",
+    "read_readings",
     "relative_white",
     "sampled_error",
     "synthetic_readings",

@@ -22,7 +22,7 @@ from fem_oed.operators.problem import Problem, Truth
 from fem_oed.operators.quantity import Quantity, StateQuantity
 from fem_oed.operators.system import System
 from fem_oed.operators.uncertainty import MODEL_ERROR, Uncertainty
-from fem_oed.report.wording import moment
+from fem_oed.report.wording import moment_in
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.checks import one_of
 from fem_oed.runtime.console import warn
@@ -91,7 +91,7 @@ def _poor_fit(problem: Problem, table: Array, prior_std: Array, misfit: float) -
         f"The readings do not fit the case: the cost is {misfit:.3g}, where about "
         f"{np.sum(~np.isnan(table)) / 2:g} is expected, so the standard deviations are too small. "
         f"Furthest from the forecast is {table[row, site]:g}, from sensor {sites.names[site]!r} at "
-        f"{moment(problem.time.reading_times[row], problem.time.start)}. Check for faulty readings "
+        f"{moment_in(problem.time, problem.time.reading_times[row])}. Check for faulty readings "
         "and wrong units, or allow more noise or model error."
     )
 

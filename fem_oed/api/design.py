@@ -154,7 +154,7 @@ class Design(Scored):
         rows = np.array(problem.observed) - gram.covariance.readout.times.start
         variances = np.array(conditioning_on(gram, self.indices).variances())
         prior, posterior = np.sqrt(variances[:, rows, : gram.count].mean(axis=2))
-        times, start = problem.time.reading_times, problem.time.start
+        times, start = problem.time.reading_times * problem.time.unit_seconds, problem.time.start
         return {"times": times, "start": start, "prior": prior, "posterior": posterior}
 
     def _report(self, path: Path, pictures: dict[str, Path], note: str) -> None:

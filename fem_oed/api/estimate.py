@@ -21,7 +21,7 @@ from fem_oed.operators.domain import Grid
 from fem_oed.operators.plan import Target
 from fem_oed.report import summaries
 from fem_oed.report.scenes import FieldScene, Scene
-from fem_oed.report.wording import moment
+from fem_oed.report.wording import moment_in
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.checks import integer
 from fem_oed.runtime.console import warn
@@ -172,7 +172,7 @@ class Estimate(Result):
             return None
         shown = np.unique(np.linspace(0, len(self.times) - 1, max(2, 6 // len(fields))).round())
         panels = {
-            f"{name}, {moment(self.times[place], self.problem.time.start)}": values[:, place]
+            f"{name}, {moment_in(self.problem.time, self.times[place])}": values[:, place]
             for name, values in fields.items()
             for place in shown.astype(int)
         }

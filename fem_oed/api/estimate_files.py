@@ -11,7 +11,7 @@ from fem_oed.operators.problem import Problem
 from fem_oed.operators.system import System
 from fem_oed.operators.uncertainty import Uncertainty
 from fem_oed.report.scenes import FieldScene, Marks
-from fem_oed.report.wording import moment
+from fem_oed.report.wording import moment_in
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.ranks import on_root
 
@@ -90,7 +90,7 @@ def unknowns_scene(
     time, fields = max(problem.observed[-1], 1), {}
     for unknown in (each for each, own in _unknown_fields(system) if own is domain):
         slot, changes = system.window_slots(unknown)[time - 1], len(system.slots[unknown]) > 1
-        when = f", to {moment(problem.time.times[time], problem.time.start)}" * changes
+        when = f", to {moment_in(problem.time, problem.time.times[time])}" * changes
         fields[f"{unknown.name}{when}"] = means[slot][:, None]
         fields[f"{unknown.name}: standard deviation"] = variances.deviations([slot])[1]
     grid = domain.grid()

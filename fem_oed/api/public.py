@@ -7,6 +7,7 @@ from fem_oed.api.estimate import Estimate
 from fem_oed.api.evaluation import Evaluation, evaluate, gram
 from fem_oed.api.placement import place
 from fem_oed.case.load import load_case
+from fem_oed.case.readings import read_readings
 from fem_oed.fem.advection_diffusion import AdvectionDiffusion
 from fem_oed.fem.boundary import Dirichlet, Flux
 from fem_oed.fem.components import Components

@@ -7,7 +7,7 @@ from fem_oed.assimilation.variances import Variances
 from fem_oed.operators.domain import Domain, Grid
 from fem_oed.operators.problem import Problem
 from fem_oed.report.scenes import FieldScene, Marks
-from fem_oed.report.wording import moment
+from fem_oed.report.wording import moment_in
 from fem_oed.runtime.arrays import Array
 
 
@@ -56,7 +56,7 @@ def std_scene(
         return None
     names, count = list(fields), len(grid.components)
     panels = {
-        f"{name}, {moment(problem.time.times[time], problem.time.start)}": fields[name][:, place]
+        f"{name}, {moment_in(problem.time, problem.time.times[time])}": fields[name][:, place]
         for place, time in enumerate(times)
         for component in range(count)
         for name in names[component::count]

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from datetime import date, datetime, time
 
 from fem_oed.case.messages import quoted
+from fem_oed.operators.dates import Duration, model_time
+from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.errors import InputError
 
 SECONDS = {
@@ -17,6 +19,10 @@ SECONDS = {
     **dict.fromkeys(("d", "day", "days"), 86400.0),
     **dict.fromkeys(("w", "week", "weeks"), 604800.0),
 }
+MONTHS = {
+    **dict.fromkeys(("mo", "month", "months"), 1.0),
+    **dict.fromkeys(("y", "yr", "yrs", "year", "years"), 12.0),
+}
 _TERM = re.compile(r"(\d+(?:\.\d+)?(?:e[+-]?\d+)?|\.\d+) ?([a-z]+) ?")
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)(?!\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})(?!\d)")
@@ -25,7 +31,7 @@ _MONTH_DAY = re.compile(r"(?P<month>[A-Z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{
 _TIME = re.compile(
     r"[T, ]+(\d\d?)((?::\d\d){0,2}(?:[.,]\d+)?) ?([AP]M)? ?(?:UTC|GMT)?(Z|[+-][\d:]+)?"
 )
-_MONTHS = {
+_MONTH_NUMBERS = {
     spelling.upper(): number
     for names in (calendar.month_name, calendar.month_abbr)
     for number, spelling in enumerate(names)
@@ -50,7 +56,11 @@ def _split_date(text: str, day_leads: bool | None) -> tuple[date, str] | None:
         if day_leads is False or (day_leads is None and month > 12):
             day, month = month, day
     elif match := _DAY_MONTH.match(text) or _MONTH_DAY.match(text):
-        year, month, day = int(match["year"]), _MONTHS.get(match["month"], 0), int(match["day"])
+        year, month, day = (
+            int(match["year"]),
+            _MONTH_NUMBERS.get(match["month"], 0),
+            int(match["day"]),
+        )
     else:
         return None
     return date(year, month, day), text[match.end() :]
@@ -78,50 +88,77 @@ def to_date(value: object, day_leads: bool | None = None) -> datetime | None:
         raise InputError(f"{quoted(value)} is no valid date. Write YYYY-MM-DD HH:MM.") from None
 
 
-def _duration(text: str) -> float | None:
-    """Seconds in "6h", "1h 30min" or "36:00"."""
+def _duration(text: str) -> Duration | None:
+    """That of "6h", "1h 30min", "36:00" or "1y 6mo"."""
     text = text.strip().lower()[:100]
     if match := re.fullmatch(r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?", text):
-        return 3600.0 * int(match[1]) + 60 * int(match[2]) + float(match[3] or 0)
+        return Duration(0, 3600.0 * int(match[1]) + 60 * int(match[2]) + float(match[3] or 0))
     terms = _TERM.findall(text)
-    if not terms or _TERM.sub("", text) or any(unit not in SECONDS for _, unit in terms):
+    if not terms or _TERM.sub("", text) or any(unit not in SECONDS | MONTHS for _, unit in terms):
         return None
-    total = sum(float(amount) * SECONDS[unit] for amount, unit in terms)
-    return total if total < 1e300 else None
+    months, seconds = (
+        sum(float(amount) * sizes[unit] for amount, unit in terms if unit in sizes)
+        for sizes in (MONTHS, SECONDS)
+    )
+    return Duration(months, seconds) if months + seconds < 1e290 else None
 
 
 @dataclass(frozen=True)
 class Clock:
-    """Model time: seconds from `start`, or plain numbers in the case's own unit without one."""
+    """Model time: so many seconds a unit from `start`, or the case's own unit without one."""
 
     start: datetime | None = None
+    unit_seconds: float = 1.0
 
-    def duration(self, value: object) -> float:
-        """A number, or a duration such as "6h"."""
+    @staticmethod
+    def of(time: TimeGrid) -> "Clock":
+        """That of a time grid."""
+        return Clock(time.start, time.unit_seconds)
+
+    def length(self, value: object) -> float | Duration:
+        """A number as it is, or a duration such as "6h" whose months are not yet counted."""
         if isinstance(value, int | float):
             return float(value)
-        seconds = _duration(str(value))
-        if seconds is None:
+        found = _duration(str(value))
+        if found is None:
             raise InputError(
                 f"{quoted(value)} is not a time. Write a number or, with time.start, a duration "
-                "in s, min, h, d or w (6h), or for an instant a date (2024-01-31 06:00)."
+                "in s, min, h, d, w, mo or y (6h), or for an instant a date (2024-01-31 06:00)."
             )
         self._require_start(value)
-        return seconds
+        return found
 
-    def in_unit(self, number: float, unit: str) -> float:
-        """A number under a heading with this unit. Without a start, the unit is the case's own."""
+    def _with_unit(self, number: float, unit: str) -> float | Duration:
+        """Without a start, the unit is the case's own."""
         if self.start is None or unit in ("", "-"):
             return number
-        if unit.lower() not in SECONDS:
-            raise InputError(f"the unit {unit.lower()!r} is unknown. Use s, min, h, d or w.")
-        return number * SECONDS[unit.lower()]
+        if (unit := unit.lower()) not in SECONDS | MONTHS:
+            raise InputError(f"the unit {unit!r} is unknown. Use s, min, h, d, w, mo or y.")
+        return Duration(number * MONTHS.get(unit, 0), number * SECONDS.get(unit, 0))
+
+    def _anywhere(self, length: float | Duration) -> float:
+        return length.mean_seconds / self.unit_seconds if isinstance(length, Duration) else length
+
+    def _from_start(self, length: float | Duration) -> float:
+        return model_time("time", length, self.start, self.unit_seconds)
+
+    def duration(self, value: object) -> float:
+        """A number, or a duration that starts at no date, so that its months are mean ones."""
+        return self._anywhere(self.length(value))
+
+    def duration_in(self, number: float, unit: str) -> float:
+        """The same for a number under a heading with this unit."""
+        return self._anywhere(self._with_unit(number, unit))
+
+    def in_unit(self, number: float, unit: str) -> float:
+        """The time since the start that a number under a heading with this unit is."""
+        return self._from_start(self._with_unit(number, unit))
 
     def time(self, value: object, day_leads: bool | None = None) -> float:
         """A number, a duration since the start, or a date. A bare date is in the start's zone."""
         moment = None if isinstance(value, int | float) else to_date(value, day_leads)
         if moment is None:
-            return self.duration(value)
+            return self._from_start(self.length(value))
         start = self._require_start(value)
         if moment.tzinfo is None:
             moment = moment.replace(tzinfo=start.tzinfo)
@@ -130,7 +167,7 @@ class Clock:
                 f"{quoted(value)} has a time zone and time.start has none. End time.start with "
                 "Z or an offset such as +01:00."
             )
-        return (moment - start).total_seconds()
+        return (moment - start).total_seconds() / self.unit_seconds
 
     def _require_start(self, value: object) -> datetime:
         if self.start is None:

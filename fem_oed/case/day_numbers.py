@@ -43,7 +43,8 @@ def check_day_numbers(table: Table, column: int, clock: Clock, end: float, fit: 
     )
     if not fit:
         raise InputError(f"{message} If not, they do not suit the case's [time].")
-    if clock.start and clock.time(first) >= -_DAY and clock.time(last) <= end + _DAY:
+    day = _DAY / clock.unit_seconds
+    if clock.start and clock.time(first) >= -day and clock.time(last) <= end + day:
         if any(_WRITTEN_DATE.search(text) for text in texts if not readings_of(text)):
             raise InputError(message)
         warn(f"{table.path}: {message}")

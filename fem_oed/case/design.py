@@ -45,7 +45,7 @@ def _target(table: schema.Target, geometry: Geometry, time: TimeGrid, folder: Fo
     if points not in (None, "sites"):
         points = _target_points(points, geometry, folder)
     with at("design.target.times"):
-        indices = [time.index(Clock(time.start).time(t)) for t in table.times or ()]
+        indices = [time.index(Clock.of(time).time(t)) for t in table.times or ()]
         if len(set(indices)) < len(indices):
             raise InputError("a time is repeated. List it once.")
         if table.unknowns and 0 in indices:

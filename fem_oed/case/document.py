@@ -26,6 +26,7 @@ _TABLES: dict[str, type[pydantic.BaseModel]] = {
     "model_error": ModelError,
     "truth": schema.Truth,
     "sensors": schema.Sensors,
+    "readings": schema.Readings,
     "design": schema.Design,
 }
 _EXPECTED = {

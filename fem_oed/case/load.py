@@ -75,8 +75,9 @@ def load_case(
     with at(path), recorded() as warnings:
         (case, parameters), folder = read_case(path, comm, set), Folder(path, comm)
         time, error = build_time(case.time), case.model_error
-        clock = Clock(time.start)
+        clock = Clock.of(time)
         per = duration("model_error.per", error.per, clock)
+        duration("readings.snap", case.readings and case.readings.snap, clock)
         error_time = duration("model_error.correlation_time", error.correlation_time, clock)
         if isinstance(error.std, list) and len(error.std) != time.windows:
             cause = f"has {len(error.std)} values for {time.windows} windows"
@@ -106,7 +107,7 @@ def load_case(
 
         case.parameters = parameters.used() or None
         # The computed noise follows from the rest, and its last digits vary with the ranks.
-        stated = case.model_dump(mode="json", exclude={"design"})
+        stated = case.model_dump(mode="json", exclude={"design", "readings"})
         source = Source(path, _resolved(case, noise), folder.fingerprint(stated), warnings)
         return Problem(
             model,

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import ufl
 
-from fem_oed.case import schema
+from fem_oed.case import limits, schema
 from fem_oed.case.clock import Clock, to_date
 from fem_oed.case.fields import Fields
 from fem_oed.case.messages import at, quoted
@@ -12,33 +12,52 @@ from fem_oed.case.unknowns import Effect, require_finite_factor, require_finite_
 from fem_oed.fem.advection_diffusion import AdvectionDiffusion
 from fem_oed.fem.boundary import Dirichlet, Flux, claimed_facets
 from fem_oed.fem.point_sources import PointSource
+from fem_oed.operators.dates import UNITS, Duration
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.errors import InputError
 
 
 def build_time(table: schema.Time) -> TimeGrid:
-    """The time grid, in seconds if there is a `start`."""
+    """The time grid, in `unit` if there is a `start`."""
     with at("time.start"):
         start = None if table.start is None else to_date(table.start)
         if start is None and table.start is not None:
             raise InputError(f"{quoted(table.start)} is no date. Write 2024-01-31T06:00:00.")
 
+    clock = Clock(start, UNITS[table.unit or "s"])
+
     def time(key: str, value: object) -> float:
         with at(f"time.{key}"):
-            return Clock(start).time(value)
+            return clock.time(value)
+
+    def length(key: str, value: object) -> float | Duration | None:
+        with at(f"time.{key}"):
+            return None if value is None else clock.length(value)
 
     end, read_until = time("end", table.end), time("read_until", table.read_until)
     times = [time(f"times[{i}]", t) for i, t in enumerate(table.times or ())] or None
+    every, step = length("every", table.every), length("step", table.step)
     with at("time", schema.Time.model_fields):
-        return TimeGrid(
+        grid = TimeGrid(
             end,
             table.steps,
             table.windows,
             times=times,
+            every=every,
+            step=step,
             observe_initial=table.observe_initial,
             read_until=read_until,
             start=start,
+            unit=table.unit or "s",
         )
+    for key, count, noun, most in (
+        ("every", grid.windows, "windows", limits.WINDOWS),
+        ("step", grid.steps or 0, "steps", limits.STEPS),
+    ):
+        if count > most:
+            cause = f"makes {count:,} {noun}, and the limit is {most:,}"
+            raise InputError(f"time.{key}: {cause}. Make it longer.")
+    return grid
 
 
 def _boundary(

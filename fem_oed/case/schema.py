@@ -13,6 +13,7 @@ from fem_oed.case.parameters import check_name
 from fem_oed.case.schema_uncertain import Background, ModelError, Unknown
 from fem_oed.case.values import (
     Axes,
+    Codes,
     Count,
     Counts,
     Field,
@@ -122,16 +123,23 @@ class Time(Section):
     """[time]: steps, windows and readings."""
 
     start: Moment | None = None
+    unit: Literal["s", "min", "h", "d"] | None = None
     end: Moment
-    steps: Annotated[Count, pydantic.Field(le=limits.STEPS)]
+    steps: Annotated[Count, pydantic.Field(le=limits.STEPS)] | None = None
+    step: Moment | None = None
+    every: Moment | None = None
     windows: Annotated[Count, pydantic.Field(le=limits.WINDOWS)] | None = None
     times: Annotated[Moments, pydantic.Field(max_length=limits.WINDOWS)] | None = None
     observe_initial: bool = True
     read_until: Moment | None = None
 
     def check(self) -> None:
-        """Windows are counted or listed."""
-        self.one_of("windows", "times")
+        """Steps and windows are each stated in one way."""
+        if self.one_of("steps", "step", required=False) is None:
+            raise Mistake("steps", "is missing. Add it, or their length as 'step'.")
+        self.one_of("windows", "times", "every")
+        if self.start is None:
+            self.refuse("unit", because="without 'start'")
         self.default(read_until=self.end)
 
 
@@ -251,6 +259,14 @@ class Design(Section):
             )
 
 
+class Readings(Section):
+    """[readings]: how a readings table is taken."""
+
+    snap: Moment | None = None
+    missing: Codes | None = None
+    ignore_others: bool | None = None
+
+
 class Case(Section):
     """A whole case file."""
 
@@ -263,6 +279,7 @@ class Case(Section):
     unknowns: dict[str, Unknown] | None = None
     truth: Truth | None = None
     sensors: Sensors
+    readings: Readings | None = None
     design: Design = pydantic.Field(default_factory=lambda: Design())
 
     def check(self) -> None:

@@ -87,7 +87,8 @@ def read_series(
         check_day_numbers(table, time_column(table), clock, end, fit=covered)
         if not covered:
             span = f"from time {ordered[0]:.10g} to {ordered[-1]:.10g}" if ordered else "nowhere"
-            unit = " seconds after time.start" if clock.start else ""
+            name = "seconds" if clock.unit_seconds == 1 else "of time.unit"
+            unit = f" {name} after time.start" if clock.start else ""
             raise InputError(
                 f"column {heading!r} has values {span}, and the run is from 0 to {end:.10g}{unit}. "
                 "Extend the table or shorten the run."

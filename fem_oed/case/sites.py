@@ -68,7 +68,7 @@ def _durations(table: Table, column: int, clock: Clock) -> Array:
             if not cell:
                 continue
             if readings_of(cell):
-                values[i] = clock.in_unit(table.number(cell), table.unit(column))
+                values[i] = clock.duration_in(table.number(cell), table.unit(column))
             else:
                 values[i] = clock.duration(cell)
             if values[i] <= 0:

@@ -70,7 +70,7 @@ def with_effect(field: Any, effect: Effect, mesh: Mesh) -> Any:
 
 def _checked_times(effect: Effect, time: TimeGrid) -> Array:
     count = _CHECKED_STEPS if isinstance(effect.shape, Transient) else 1
-    return np.unique(np.linspace(1, time.lengths.sum(), count).round()) * time.dt
+    return time.within(np.unique(np.linspace(1, time.lengths.sum(), count).round()), 1.0)
 
 
 def require_finite_shape(effect: Effect, region: ufl.Measure, time: TimeGrid) -> None:

@@ -127,6 +127,10 @@ Lengths = Annotated[
 Label = Annotated[
     Text | Annotated[Index, Tag("<number>")], _either(_kind, "text in quotes or a whole number")
 ]
+Code = Annotated[
+    Text | Annotated[Number, Tag("<number>")], _either(_kind, "a number, or text in quotes")
+]
+Codes = Annotated[list[Code], BeforeValidator(_listed)]
 Moment = Annotated[
     Annotated[Number, Tag("<number>")] | Text | Annotated[Any, Tag("<date>")],
     _either(_kind, 'a number, a date or a duration such as "6h"'),

@@ -1,5 +1,6 @@
 """A finite-element space, as the layers that know no mesh see it."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -173,7 +174,7 @@ class FunctionDomain:
     @cached_property
     def _grid(self) -> Grid | None:
         whole, velocity = self._whole, None
-        when, start = (self._time.dt, self._time.start) if self._time else (None, None)
+        when = self._time.within(1, 1.0) if self._time else None
         if self._velocity is not None and not isinstance(self._velocity, ufl.classes.Zero):
             with self._flow.at(when or 0.0):
                 flow = self._sample(self._velocity, whole.reference)[whole.cell, whole.node]
@@ -183,9 +184,10 @@ class FunctionDomain:
             return None
         names = ["_".join(["u", *map(str, path)]) for path in scalar_spaces(self.V)]
         dim = self.mesh.topology.dim
-        return Grid(
-            whole.points, whole.cells, whole.cell_type, dim, velocity, materials, names, when, start
-        )
+        grid = Grid(whole.points, whole.cells, whole.cell_type, dim, velocity, materials, names)
+        if self._time is None or when is None:
+            return grid
+        return replace(grid, velocity_time=when * self._time.unit_seconds, start=self._time.start)
 
     def _materials(self) -> Array | None:
         if self._diffusivity is None:

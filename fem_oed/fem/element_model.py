@@ -58,7 +58,6 @@ class FiniteElementModel(Model, ABC):
         self.pinned = pin_dirichlet
         self._conditions = Snapshot(self.bcs if pin_dirichlet else [])
         self._points = PointLoads(V, point_sources)
-        self._stage_length = self.scheme.fraction * time.dt
         self._stage_count = int(time.lengths.sum()) * self.scheme.stages
 
     def state(self, field: Any) -> Array:
@@ -107,7 +106,11 @@ class FiniteElementModel(Model, ABC):
         return form
 
     def _stage_time(self, number: int) -> float:
-        return self.scheme.stage_time(number, self.time.dt)
+        return self.scheme.stage_time(number, self.time)
+
+    def _stage_length(self, number: int) -> float:
+        """γΔt."""
+        return self.scheme.fraction * self.time.step_length(self.scheme.step_of(number))
 
     @abstractmethod
     def _solve_stage(self, number: int, start: Array) -> Array:
@@ -151,8 +154,7 @@ class FiniteElementModel(Model, ABC):
     ) -> Equation:
         change = fem.Function(self.V)
         inertia = ufl.action(with_stated_rules(mass), change)
-        length = self._stage_length
-        return Equation(state, change, inertia, residual, length, self.bcs, self._points, snapshot)
+        return Equation(state, change, inertia, residual, self.bcs, self._points, snapshot)
 
     def _variable(self, given: Any) -> Variable:
         if key_of(given) == key_of(self._equation.state):

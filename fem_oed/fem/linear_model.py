@@ -75,14 +75,35 @@ class LinearModel(FiniteElementModel):
         self._offsets: dict[Any, Array] = {}
         self._paths: list[tuple[Array, Callable[[], list[Array]]]] = []
         self._stages = {1: self._assemble(1)}
-        self._first_forcing = self._assemble_forcing(1)
-        if self._varies:
-            self.windows = [self._varying_window(i) for i in range(time.windows)]
-            self.kept_bytes = self._stage_bytes * min(self._room, int(time.lengths.sum()))
-        else:
+        self._forcings = {1: self._assemble_forcing(1)}
+        self._of_length = {self._stage_length(1): 1}
+        self._alike = time.even and not self._varies
+        if self._alike:
             self._steps = cache(partial(self.scheme.repeated, self._stages[1].power))
             self.windows = [self._steps(length) for length in time.lengths.tolist()]
             self.pencil = self._stages[1].pencil()
+        else:
+            self.windows = self._by_window(self._stepped_window, shared=not self._varies)
+            stages = self._stage_count if self._varies else len(set(self.windows))
+            self.kept_bytes = self._stage_bytes * min(self._room, stages)
+
+    def _window_key(self, window: int) -> tuple[int, float]:
+        """What decides a window's operator, if no coefficient changes."""
+        steps = self.time.step_numbers(window)
+        return len(steps), self.time.step_length(steps.start)
+
+    def _by_window(self, make: Callable[[range], Operator], shared: bool) -> list[Operator]:
+        """An operator for each window's steps. If `shared`, windows with equal steps have one."""
+        made: dict[Any, Operator] = {}
+        keys = [self._window_key(i) if shared else i for i in range(self.time.windows)]
+        for window, key in enumerate(keys):
+            if key not in made:
+                made[key] = make(self.time.step_numbers(window))
+        return [made[key] for key in keys]
+
+    def _first_alike(self, number: int) -> int:
+        """A stage that stands for all those of the same length."""
+        return self._of_length.setdefault(self._stage_length(number), number)
 
     def _examine(self, number: int) -> None:
         """Check a stage's coefficients, which are in place. Any forms pass."""
@@ -94,7 +115,7 @@ class LinearModel(FiniteElementModel):
             self._examine(number)
             N, A = (assembly.matrix(form, "The model") for form in self._compiled_matrices)
         dimension = self.V.mesh.topology.dim
-        return Stage(N, A, self._stage_length, self.layout, self.constrained, dimension)
+        return Stage(N, A, self._stage_length(number), self.layout, self.constrained, dimension)
 
     @cached_property
     def _room(self) -> float:
@@ -111,21 +132,21 @@ class LinearModel(FiniteElementModel):
         if number in kept:
             return kept[number]
         made = make(number)
-        if len(kept) < self._room:
+        if not kept or len(kept) < self._room:
             kept[number] = made
         return made
 
     def _stage(self, number: int) -> Stage:
-        return self._kept(self._stages, number if self._varies else 1, self._assemble)
+        number = number if self._varies else self._first_alike(number)
+        return self._kept(self._stages, number, self._assemble)
 
-    def _varying_window(self, window: int) -> Operator:
+    def _stepped_window(self, steps: range) -> Operator:
         def solve(number: int, block: Array) -> Array:
             return self._stage(number).power(1).action(block)
 
         def solve_transposed(number: int, block: Array) -> Array:
             return self._stage(number).power(1).T.action(block)
 
-        steps = self.time.step_numbers(window)
         apply = partial(self.scheme.march, solve, steps=steps)
         transpose = partial(self.scheme.march_back, solve_transposed, steps=steps)
         return Operator(self.layout, self.layout, apply, transpose, "the window operator")
@@ -138,7 +159,7 @@ class LinearModel(FiniteElementModel):
             load = self._points.load()
             if self._compiled_load is not None:
                 load += assembly.vector(self._compiled_load, self.V)
-            values[: self.layout.local] = self._stage_length * load
+            values[: self.layout.local] = self._stage_length(number) * load
             for bc in self.bcs:
                 current(bc).set(values)
         forcing = values[: self.layout.local].copy()
@@ -151,16 +172,19 @@ class LinearModel(FiniteElementModel):
         return not any(isinstance(item, Transient) for item in self._linear.items)
 
     def _solve_stage(self, number: int, start: Array) -> Array:
-        forcing = self._first_forcing if self._steady_forcing else self._assemble_forcing(number)
+        if self._steady_forcing:
+            forcing = self._kept(self._forcings, self._first_alike(number), self._assemble_forcing)
+        else:
+            forcing = self._assemble_forcing(number)
         return self._stage(number).solve(start[:, None], forcing[:, None])[:, 0]
 
     def _offset(self, window: int) -> Array:
         """Where the sources and boundary values take a zero state."""
         zero = np.zeros(self.layout.local)
-        if self._steady_forcing and not any(self.layout.comm.allgather(self._first_forcing.any())):
+        if self._steady_forcing and not any(self.layout.comm.allgather(self._forcings[1].any())):
             return zero
         alike = self._steady_forcing and not self._varies
-        key = (self.time.lengths[window],) if alike else window
+        key = self._window_key(window) if alike else window
         if key not in self._offsets:
             steps = self.time.step_numbers(window)
             self._offsets[key] = self.scheme.march(self._solve_stage, zero, steps)
@@ -198,15 +222,13 @@ class LinearModel(FiniteElementModel):
         path = self._path_from(initial) if sensitivity.needs_state else None
 
         def assemble(number: int) -> Operator:
-            time = self._stage_time(number)
+            time, length = self._stage_time(number), self._stage_length(number)
             if path is None:
-                return sensitivity.at(time)
-            return sensitivity.at(time, path()[number], self.scheme.start(number, path()))
+                return sensitivity.at(time, length)
+            return sensitivity.at(time, length, path()[number], self.scheme.start(number, path()))
 
-        if steady:
-            first = cache(partial(assemble, 1))
-            return lambda number: first()
-        return partial(self._kept, {}, make=assemble)
+        kept = partial(self._kept, {}, make=assemble)
+        return (lambda number: kept(self._first_alike(number))) if steady else kept
 
     def response(self, variable: Any, initial: Array) -> Response:
         """The derivative of each window by a Constant or Function that the model was built with."""
@@ -221,7 +243,7 @@ class LinearModel(FiniteElementModel):
         forcing = self._forcing_derivatives(sensitivity, self.state(initial), steady)
         return Response(
             theta.layout,
-            self._response_windows(theta, forcing, steady and not self._varies),
+            self._response_windows(theta, forcing, steady),
             theta.mean,
             theta.domain,
             linearised=self.linearised or not sensitivity.affine,
@@ -232,12 +254,12 @@ class LinearModel(FiniteElementModel):
         )
 
     def _response_windows(
-        self, theta: Variable, forcing: Callable[[int], Operator], alike: bool
+        self, theta: Variable, forcing: Callable[[int], Operator], steady: bool
     ) -> list[Operator]:
         def over(steps: range) -> Operator:
             return stepped(self.scheme, self._stage, forcing, steps, self.layout, theta.layout)
 
-        if alike:
+        if steady and self._alike:
             of_length = repeated(over(range(1, 2)), self._steps)
             return [of_length(length) for length in self.time.lengths.tolist()]
-        return [over(self.time.step_numbers(window)) for window in range(self.time.windows)]
+        return self._by_window(over, shared=steady and not self._varies)

@@ -101,9 +101,10 @@ class NonlinearModel(FiniteElementModel):
         self._given = Snapshot([residual, mass, *self.bcs, *self._points.rates])
         self._u, self._start, self._residual, self._mass = u, fem.Function(V), residual, mass
         change = ufl.action(current(mass), u) - ufl.action(current(mass), self._start)
+        self._length = fem.Constant(V.mesh, self._stage_length(1))
         with compiling() as options:
             self._newton = _Newton(
-                change + fem.Constant(V.mesh, self._stage_length) * current(residual),
+                change + self._length * current(residual),
                 u,
                 bcs=[current(bc) for bc in self.bcs],
                 petsc_options_prefix=_PREFIX,
@@ -121,7 +122,8 @@ class NonlinearModel(FiniteElementModel):
         with self._given.at(time):
             self._set(self._start, start)
             self._set(self._u, start)
-            load = self._stage_length * self._points.load()
+            self._length.value[...] = self._stage_length(number)
+            load = self._length.value * self._points.load()
             self._point_load.array_w[:] = np.where(self.constrained, 0, load)
             newton.x.array_w[:] = start
             newton.solver.solve(self._point_load if self._points.rates else None, newton.x)

@@ -30,14 +30,13 @@ Entries = tuple[Indices, Indices, Array]  # global rows, global columns, values
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """What a stage solves: m(change, w) + length·(F(state; w) − point loads) = 0.
+    """What a stage solves: m(change, w) + γΔt·(F(state; w) − point loads) = 0.
 
     Attributes:
         state: The Function for the stage's result.
         change: That for the result minus the stage's start.
         inertia: The linear form m(change, w), with its quadrature stated.
         residual: The linear form F(state; w), likewise.
-        length: γΔt.
         bcs: Dirichlet conditions, of which later ones win.
         points: The point sources.
         snapshot: The values in all of these.
@@ -47,7 +46,6 @@ class Equation:
     change: fem.Function
     inertia: ufl.Form
     residual: ufl.Form
-    length: float
     bcs: Sequence[Any]
     points: PointLoads
     snapshot: Snapshot
@@ -133,6 +131,7 @@ class Sensitivity:
         self._equation, self._variable = equation, variable
         self._V = equation.state.function_space
         self._layout = layout_of(self._V)
+        self._length = fem.Constant(self._V.mesh, 1.0)
         self._form = self._differentiated_form()
         self._free, self._boundary = self._differentiated_conditions()
         self._rates = [
@@ -157,7 +156,7 @@ class Sensitivity:
 
     def _differentiated_form(self) -> ufl.Form:
         equation, variable = self._equation, self._variable
-        whole = equation.inertia + fem.Constant(self._V.mesh, equation.length) * equation.residual
+        whole = equation.inertia + self._length * equation.residual
         holding = [part for part in whole.integrals() if variable.is_in(part.integrand())]
         return variable.derivative(-ufl.Form(holding)) if holding else ufl.Form([])
 
@@ -182,8 +181,11 @@ class Sensitivity:
     def _compiled(self) -> fem.Form | None:
         return None if self._form.empty() else compile_form(self._form)
 
-    def at(self, time: float, state: Array | None = None, start: Array | None = None) -> Operator:
-        """The derivative at a time. If it `needs_state`, give the stage's result and start."""
+    def at(
+        self, time: float, length: float, state: Array | None = None, start: Array | None = None
+    ) -> Operator:
+        """The derivative at a time and a γΔt. If it `needs_state`, give the result and start."""
+        self._length.value[...] = length
         equation, numbers = self._equation, self._variable.space is None
         with equation.snapshot.at(time):
             if state is not None and start is not None:
@@ -203,7 +205,7 @@ class Sensitivity:
         columns = self._layout.zeros(numbers.size)
         for column, unit in zip(columns.T, np.eye(numbers.size), strict=True):
             direction[...] = unit.reshape(direction.shape)
-            column += self._equation.length * self._equation.points.load(self._rates)
+            column += self._length.value * self._equation.points.load(self._rates)
             if self._compiled is not None:
                 column += assembly.vector(self._compiled, self._V)
             column[~self._free] = 0

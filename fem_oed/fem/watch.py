@@ -61,8 +61,10 @@ class Watch:
     ) -> None:
         self._changing = [field for field in fields if isinstance(field, Transient)]
         self._examine = examine
-        steps = np.arange(time.lengths.sum())[:, None]
-        self._times = ((steps + scheme.ends) * time.dt).ravel() if self._changing else np.zeros(1)
+        self._times = np.zeros(1)
+        if self._changing:
+            steps = np.arange(1, time.lengths.sum() + 1)[:, None]
+            self._times = time.within(steps, np.array(scheme.ends)).ravel()
         self._seen = np.zeros(len(self._times), dtype=bool)
 
     @property

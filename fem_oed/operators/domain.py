@@ -26,7 +26,7 @@ class Grid:
         velocity: The flow at the points, shape (points, 3).
         materials: The diffusivity of each cell, where it differs between cell groups.
         components: Names of the state's components.
-        velocity_time: The time of `velocity`, if the flow changes.
+        velocity_time: The time of `velocity`, if the flow changes; with `start`, in seconds.
         start: The date of time 0, if it has one.
     """
 

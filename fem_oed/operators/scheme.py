@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem_oed.linalg.operator import Operator
+from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Array
 
 StageAction = Callable[[int, Array], Array]  # from a stage's number and a block, to a block
@@ -39,10 +40,13 @@ class Scheme:
         """The number of stages, and so of solves, in a step."""
         return len(self.ends)
 
-    def stage_time(self, stage: int, dt: float) -> float:
+    def step_of(self, stage: int) -> int:
+        """The step that a stage belongs to."""
+        return (stage - 1) // self.stages + 1
+
+    def stage_time(self, stage: int, time: TimeGrid) -> float:
         """The time at which a stage takes its coefficients."""
-        steps_before, place = divmod(stage - 1, self.stages)
-        return (steps_before + self.ends[place]) * dt
+        return float(time.within(self.step_of(stage), self.ends[(stage - 1) % self.stages]))
 
     def stage_numbers(self, steps: range) -> range:
         """The stages of some consecutive steps."""

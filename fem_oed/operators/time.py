@@ -1,40 +1,51 @@
 """The time axis: steps, windows and reading times."""
 
+import math
 from collections.abc import Sequence
-from datetime import date
+from datetime import date, datetime
 from typing import Any
 
 import numpy as np
 
-from fem_oed.operators.dates import Time, as_datetime, date_after, model_time
+from fem_oed.operators.dates import UNITS, Time, as_datetime, as_duration, date_after, model_time
 from fem_oed.operators.given_arrays import frozen
 from fem_oed.runtime.arrays import Array, Indices
-from fem_oed.runtime.checks import integer, positive
+from fem_oed.runtime.checks import integer, one_of, positive
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
 
 _MATCH = 1e-6  # of a step: what typing a time with a few digits too few costs
+_ROUNDING = 1e-9  # the relative difference between lengths that are meant to be equal
+_MOST_WINDOWS, _MOST_STEPS = 10**6, 10**8  # that a duration may make
 
 
 class TimeGrid:
-    """Equal steps from 0 to `end`, grouped into windows, at whose ends sensors read.
+    """Steps from 0 to `end`, grouped into windows, at whose ends sensors read.
 
-    With `start`, any time may also be a date or a duration, of Python's or NumPy's. A grid cannot
-    be changed, since models keep matrices that were made for its steps.
+    With `start`, any time may also be a date or a duration, of Python's or NumPy's. NumPy's months
+    and years are the calendar's. A grid cannot be changed, since models keep matrices that were
+    made for its steps.
 
     Args:
         end: The last time.
-        steps: The number of backward Euler steps. A black box needs none.
+        steps: The number of equal backward Euler steps, or a list with each window's number.
+            A black box needs none.
         windows: The number of equal windows, n_T.
         times: The windows' ends, instead of `windows`.
+        every: The windows' length, instead of `windows`.
+        step: Instead of `steps`: each window takes the fewest equal steps no longer than this.
         observe_initial: Whether sensors read at time 0 too.
         read_until: No reading is taken after it, so later states are forecasts.
-        start: The date and time of 0, when the unit is the second.
+        start: The date and time of 0.
+        unit: With `start`, that of plain numbers and of all rates: "s", "min", "h" or "d".
 
     Attributes:
         times: 0 and each window's end.
         observed: Positions in `times` at which sensors read.
         lengths: The number of steps in each window.
+        dt: The length of the longest step.
+        even: Whether all steps have that length.
+        unit_seconds: The seconds in the unit.
     """
 
     _frozen = False
@@ -42,29 +53,53 @@ class TimeGrid:
     def __init__(
         self,
         end: Time,
-        steps: int | None = None,
+        steps: int | Sequence[int] | None = None,
         windows: int | None = None,
         *,
         times: Sequence[Time] | Array | None = None,
+        every: Time | None = None,
+        step: Time | None = None,
         observe_initial: bool = True,
         read_until: Time | None = None,
         start: date | np.datetime64 | None = None,
+        unit: str = "s",
     ) -> None:
         self.start = None if start is None else as_datetime("start", start)
-        self.end = positive("end", model_time("end", end, self.start))
-        self.steps = None if steps is None else integer("steps", steps, 1)
-        if (windows is None) == (times is None):
-            raise InputError("windows or times must be given, and not both.")
-        ends = self._equal(windows) if windows is not None else self._listed(self._numbers(times))
+        self.unit, self.unit_seconds = unit, UNITS[one_of("unit", unit, UNITS)]
+        if unit != "s" and start is None:
+            raise InputError("unit has no effect without start. Give the date of time 0.")
+        self.end = positive("end", self._number("end", end))
+        if sum(given is not None for given in (windows, times, every)) != 1:
+            raise InputError("windows or times must be given, or every, and only one of them.")
+        if step is not None and steps is not None:
+            raise InputError("step contradicts steps. Keep one of the two.")
+        by_window = np.ndim(steps) == 1  # type: ignore[arg-type]
+        self.steps = None if steps is None or by_window else integer("steps", steps, 1)
+        if windows is not None:
+            ends = self._equal(windows)
+        else:
+            ends = self._listed(self._numbers(times) if every is None else self._multiples(every))
         self.times: Array = frozen(np.concatenate([[0.0], ends]))
-        self.windows = len(ends)
-        self.dt = self.end / self.steps if self.steps else float(np.diff(self.times).min())
-        self.lengths: Indices = frozen(np.rint(np.diff(self.times) / self.dt).astype(int))
-        limit = self.end if read_until is None else model_time("read_until", read_until, self.start)
-        if not 0 <= limit <= self.end + _MATCH * self.dt:
+        self.windows, spans = len(ends), np.diff(self.times)
+
+        if step is None and not by_window:
+            self.dt = self.end / self.steps if self.steps else float(spans.min())
+            lengths, self.even = np.rint(spans / self.dt).astype(int), True
+        else:
+            lengths = self._counted(steps) if step is None else self._fewest_steps(step)
+            self.steps, self.dt = int(lengths.sum()), float((spans / lengths).max())
+            self.even = bool((spans / lengths).min() >= (1 - _ROUNDING) * self.dt)
+            self.dt = float(self.times[-1] / self.steps) if self.even else self.dt
+        self.lengths: Indices = frozen(lengths)
+        self._steps_before = np.concatenate([[0], np.cumsum(lengths)])
+        # Lengths that differ by rounding are made equal, so that their steps share a matrix.
+        self._step_lengths = np.array([float(f"{each:.10g}") for each in spans / lengths.clip(1)])
+
+        limit = self.end if read_until is None else self._number("read_until", read_until)
+        slack = _MATCH * min(self.dt, float(spans.min()))
+        if not 0 <= limit <= self.end + slack:
             raise InputError(f"read_until is {limit:g}; it must lie from 0 to end, {self.end:g}.")
-        count = int(np.sum(self.times <= limit + _MATCH * self.dt))
-        self.observed = range(0 if observe_initial else 1, count)
+        self.observed = range(0 if observe_initial else 1, int(np.sum(self.times <= limit + slack)))
         if not self.observed:
             raise InputError(
                 f"read_until is {limit:g}, before the first reading at {self.times[1]:g}."
@@ -76,11 +111,60 @@ class TimeGrid:
             raise AttributeError(f"A time grid's {name} cannot be set; build a new TimeGrid.")
         super().__setattr__(name, value)
 
+    def _number(self, name: str, value: Any) -> float:
+        return model_time(name, value, self.start, self.unit_seconds)
+
+    def date(self, time: float) -> datetime:
+        """The date of a time, in a grid that has a start."""
+        assert self.start is not None
+        return date_after(self.start, float(time) * self.unit_seconds)
+
     def _named(self, time: float) -> str:
         """A time for a message, with its date if there is one."""
-        if self.start is None or not abs(time) < 1e10:
+        if self.start is None or not abs(time) * self.unit_seconds < 1e10:
             return f"{time:.10g}"
-        return f"{time:.10g} ({date_after(self.start, float(time)).isoformat()})"
+        return f"{time:.10g} ({self.date(time).isoformat()})"
+
+    def _multiples(self, every: Time) -> Array:
+        """Those of a duration, up to the end."""
+        length = positive("every", self._number("every", every))
+        if self.end / length > _MOST_WINDOWS:
+            raise InputError(f"every makes {self.end / length:,.0f} windows. Make it longer.")
+        duration = as_duration("every", every)
+        if duration is None or self.start is None or not duration.months:
+            ends = length * np.arange(1, self.end // length + 2)
+        else:
+            counts = range(1, int(self.end * self.unit_seconds / duration.mean_seconds) + 3)
+            seconds = [duration.seconds_from(self.start, count) for count in counts]
+            ends = np.array(seconds) / self.unit_seconds
+        ends = ends[ends <= self.end * (1 + _ROUNDING)]
+        if not len(ends):
+            raise InputError(f"every is {length:g}, which is longer than the run, {self.end:g}.")
+        return np.minimum(ends, self.end)
+
+    def _counted(self, steps: Any) -> Indices:
+        if len(steps) != self.windows:
+            raise InputError(f"steps has {len(steps)} entries for {self.windows} windows.")
+        return np.array([integer("steps", count, 1) for count in steps])
+
+    def _fewest_steps(self, step: Time) -> Indices:
+        length, spans = positive("step", self._number("step", step)), np.diff(self.times)
+        if self.end / length > _MOST_STEPS:
+            raise InputError(f"step makes {self.end / length:,.0f} steps. Make it longer.")
+        duration = as_duration("step", step)
+        if duration is None or not duration.months:
+            return np.ceil(spans / length * (1 - _ROUNDING)).astype(int)
+        counts = []
+        for first, seconds in zip(self.times, spans * self.unit_seconds, strict=False):
+            # A window from a month's last day, 28 February, may last to the next one's.
+            count = max(math.floor(seconds / duration.mean_seconds) - 1, 1)
+            while seconds * (1 - _ROUNDING) > max(
+                duration.seconds_from(self.date(first), count),
+                -duration.seconds_from(self.date(first + seconds / self.unit_seconds), -count),
+            ):
+                count += 1
+            counts.append(count)
+        return np.array(counts)
 
     def _equal(self, windows: int) -> Array:
         windows = integer("windows", windows, 1)
@@ -96,7 +180,7 @@ class TimeGrid:
         entries = times if isinstance(times, list | tuple) else np.asarray(times)
         if isinstance(entries, np.ndarray) and entries.ndim != 1:
             raise InputError("times must be a list of the windows' ends.")
-        return np.array([model_time("times", entry, self.start) for entry in entries])
+        return np.array([self._number("times", entry) for entry in entries])
 
     def _listed(self, times: Array) -> Array:
         if not len(times) or not (np.diff(times, prepend=0) > 0).all():
@@ -129,7 +213,7 @@ class TimeGrid:
 
     def index(self, time: Time) -> int:
         """The position of a time in `times`."""
-        time = model_time("time", time, self.start)
+        time = self._number("time", time)
         nearest = int(np.argmin(np.abs(self.times - time)))
         if not abs(self.times[nearest] - time) <= _MATCH * np.diff(self.times).min():
             raise InputError(
@@ -139,6 +223,20 @@ class TimeGrid:
         return nearest
 
     def step_numbers(self, window: int) -> range:
-        """A window's steps, each named by the multiple of `dt` at which it ends."""
-        first = round(self.times[window] / self.dt) + 1
-        return range(first, first + self.lengths[window])
+        """A window's steps. Those of the whole run count from 1."""
+        return range(self._steps_before[window] + 1, self._steps_before[window + 1] + 1)
+
+    def _window_of(self, step: Any) -> Any:
+        return np.searchsorted(self._steps_before, step) - 1
+
+    def step_length(self, step: int) -> float:
+        """The length of a step."""
+        return self.dt if self.even else float(self._step_lengths[self._window_of(step)])
+
+    def within(self, step: Any, part: Any) -> Any:
+        """The time at which a part of a step has passed. Both may be arrays."""
+        if self.even:
+            return (step - 1 + part) * self.dt
+        window = self._window_of(step)
+        share = (step - 1 - self._steps_before[window] + part) / self.lengths[window]
+        return self.times[window] + share * (self.times[window + 1] - self.times[window])

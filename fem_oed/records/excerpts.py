@@ -51,7 +51,7 @@ def excerpt(problem: Problem, first: int, last: int, with_start: bool) -> Proble
     )
     time = TimeGrid(
         ends[-1],
-        int(whole.lengths[first:last].sum()) if whole.steps else None,
+        whole.lengths[first:last].tolist() if whole.steps else None,
         times=ends,
         observe_initial=read.start == first,
         read_until=whole.times[read[-1]] - whole.times[first],

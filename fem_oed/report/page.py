@@ -33,7 +33,8 @@ def write_report(
         std_picture: A PNG file of the prior and posterior standard deviation.
         std_note: What that picture shows and how it was computed, or why there is none.
         std_by_time: Lists "times", "prior" and "posterior": the standard deviation as the
-            root mean square over the candidates. "start" may give the date of time 0.
+            root mean square over the candidates. With "start", the date of time 0, times are
+            seconds.
     """
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("fem_oed.report"),

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 from typing import Any
 
+from fem_oed.operators.time import TimeGrid
+
 _MEASURES = {"eig": "Φ", "variance": "variance removed", "custom": "your criterion"}
 
 
@@ -15,11 +17,16 @@ def number(value: float | None, digits: int = 4) -> str:
 
 
 def moment(time: float, start: datetime | None) -> str:
-    """A model time as a caption: its date and time of day, if time 0 has one."""
+    """A time as a caption: with the date of time 0, the date so many seconds later."""
     if start is None or time > (datetime.max - start.replace(tzinfo=None)).total_seconds():
         return f"t = {time:.6g}"
     when = start + timedelta(seconds=float(time))
     return f"{when:%Y-%m-%d %H:%M:%S.%f}".rstrip("0").removesuffix(".").removesuffix(":00")
+
+
+def moment_in(grid: TimeGrid, time: float) -> str:
+    """The same for a time of the model."""
+    return moment(time * grid.unit_seconds, grid.start)
 
 
 def measure(record: dict[str, Any]) -> str:
