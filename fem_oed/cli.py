@@ -194,7 +194,7 @@ def assimilate(
     case: Case,
     readings: Annotated[Path | None, _option(help="A table of readings.")] = None,
     synthetic: Annotated[bool, _option("--synthetic", help="Read the case's truth.")] = False,
-    sensors: Annotated[str | None, _option(help=f"For --synthetic: {_SENSORS}")] = None,
+    sensors: Annotated[str | None, _option(help=f"Those that read: {_SENSORS}")] = None,
     strong: Annotated[bool, _option("--strong", help="Take the model as perfect.")] = False,
     preconditioner: Annotated[str, typer.Option(help="gram, prior or none.")] = "gram",
     samples: Annotated[int, typer.Option(min=2, help="For a large mesh's std fields.")] = 64,
@@ -206,21 +206,26 @@ def assimilate(
     as_json: Json = False,
     quiet: Quiet = False,
 ) -> None:
-    """Estimate the state and the unknowns from readings. With none, give the prior."""
+    """Estimate the state and the unknowns from readings. With none, give the prior.
+
+    With --readings and --sensors, the estimate is scored on the other sensors' readings.
+    """
     from fem_oed.case.names import parse_sensors
 
-    if (synthetic and readings is not None) or synthetic != (sensors is not None):
+    if (synthetic and (readings or sensors is None)) or (sensors and not (synthetic or readings)):
         raise InputError(
-            "Give either --readings FILE, or --synthetic with --sensors, or none of them for "
-            "the prior."
+            "Give either --readings FILE, perhaps with --sensors, or --synthetic with --sensors, "
+            "or none of them for the prior."
         )
     with _run(case, settings, out, quiet) as (problem, folder):
         values: Any = readings
-        if sensors is not None:
-            values = oed.synthetic_readings(problem, parse_sensors(sensors, problem), seed=seed)
+        chosen = None if sensors is None else parse_sensors(sensors, problem)
+        if synthetic and chosen is not None:
+            values, chosen = oed.synthetic_readings(problem, chosen, seed=seed), None
         estimate = oed.assimilate(
             problem,
             values,
+            sensors=chosen,
             strong=strong,
             preconditioner=preconditioner,
             seed=seed,

@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from fem_oed.api.diagnostics import diagnostics
 from fem_oed.api.estimate import Estimate
-from fem_oed.api.evaluation import design_mask, design_sites
+from fem_oed.api.evaluation import design_indices, design_mask
+from fem_oed.api.given_readings import readings_table
 from fem_oed.api.long_estimate import long_solution
 from fem_oed.api.long_route import is_long
 from fem_oed.api.result import working_on
 from fem_oed.api.solution import Request, solution
 from fem_oed.api.workspace import Workspace
 from fem_oed.assimilation.map_estimate import PRECONDITIONERS
-from fem_oed.case.readings import read_readings
+from fem_oed.fitting.validation import scored
 from fem_oed.linalg.draws import normal
 from fem_oed.linalg.layout import Layout
 from fem_oed.operators.plan import Target
@@ -22,10 +24,8 @@ from fem_oed.operators.problem import Problem, Truth
 from fem_oed.operators.quantity import Quantity, StateQuantity
 from fem_oed.operators.system import System
 from fem_oed.operators.uncertainty import MODEL_ERROR, Uncertainty
-from fem_oed.report.wording import moment_in
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.checks import one_of
-from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
 
 Names = Iterable[int | str] | str
@@ -53,47 +53,25 @@ def synthetic_readings(
     return np.where(taken, clean + errors, np.nan)
 
 
-def _table(problem: Problem, readings: Any, sensors: Names | None) -> Array:
-    """Readings with a column for every candidate."""
-    indices = design_sites(problem, sensors)
+def _split(problem: Problem, readings: Any, sensors: Names | None) -> tuple[Array, Array | None]:
+    """The readings to use and, if there are others, those; with a column for every site."""
+    count = problem.sensors.count
     if readings is None:
         if sensors is not None:
             raise InputError("sensors names the columns of readings, and there are none.")
-        readings = np.full((len(problem.observed), len(indices)), np.nan)
-    if isinstance(readings, str | Path):
-        if sensors is not None:
-            raise InputError("A readings table names its own sensors; leave sensors out.")
-        readings = read_readings(readings, problem)
-    try:
-        given = np.ma.array(readings, dtype=float).filled(np.nan)
-    except (TypeError, ValueError):
-        raise InputError("readings must be a table's path, or an array of numbers.") from None
-    if given.shape != (len(problem.observed), len(indices)):
-        raise InputError(
-            f"readings has shape {given.shape}; it must have a row for each of "
-            f"{len(problem.observed)} reading times and a column for each of {len(indices)} "
-            "sensors, with NaN where there is no reading."
-        )
-    if np.isinf(given).any():
-        raise InputError("readings must have no infinite value.")
-    table = np.full((len(given), problem.sensors.count), np.nan)
-    table[:, indices] = given
-    return table
+        return np.full((len(problem.observed), count), np.nan), None
+    if sensors is None:
+        return readings_table(problem, readings, range(count)), None
+    design = design_indices(problem, sensors)
+    table = readings_table(problem, readings, problem.candidates.sites(design))
+    used = problem.candidates.mask(design)
+    others = np.where(used, np.nan, table)
+    return np.where(used, table, np.nan), None if np.isnan(others).all() else others
 
 
-def _poor_fit(problem: Problem, table: Array, prior_std: Array, misfit: float) -> str:
-    """Words for a misfit that the case cannot explain, naming the most surprising reading."""
-    rows, sites = list(problem.observed), problem.sensors
-    forecast = sites.read(problem.forecast).T[rows]
-    surprise = np.abs(table - forecast) / np.hypot(prior_std[rows], problem.noise.std)
-    row, site = np.unravel_index(np.nanargmax(surprise), surprise.shape)
-    return (
-        f"The readings do not fit the case: the cost is {misfit:.3g}, where about "
-        f"{np.sum(~np.isnan(table)) / 2:g} is expected, so the standard deviations are too small. "
-        f"Furthest from the forecast is {table[row, site]:g}, from sensor {sites.names[site]!r} at "
-        f"{moment_in(problem.time, problem.time.reading_times[row])}. Check for faulty readings "
-        "and wrong units, or allow more noise or model error."
-    )
+def _validation(problem: Problem, held_out: Array, mean: Array, std: Array) -> dict[str, Any]:
+    rows = list(problem.observed)
+    return scored(held_out - mean[rows], np.hypot(std[rows], problem.noise.std))
 
 
 def _number_values(system: System, slots: list[Array], unknown: Uncertainty) -> Array:
@@ -153,7 +131,9 @@ def assimilate(
         problem: The problem.
         readings: The path of a readings table, or an array of shape (reading times, sensors)
             with NaN, or a mask, where a reading is missing. With none, the result is the prior.
-        sensors: The array's columns, by index or name. Default: all candidates.
+        sensors: Those whose readings are used, by index or name. Default: all candidates. A table,
+            or an array with a column for every candidate, may hold others' readings too: the
+            estimate is then scored on those.
         target: Points, or a mean, at which the estimate is wanted too. Default: the case's.
         strong: Whether to take the model as perfect.
         preconditioner: For CG: "gram", which needs a few iterations; "prior", the paper's; "none".
@@ -174,7 +154,7 @@ def assimilate(
     target = target or problem.plan.target
     without = [MODEL_ERROR] if strong else []
     with working_on(problem, {"sweeps": 2, "solve": 1}) as notes:
-        table = _table(problem, readings, sensors)
+        table, held_out = _split(problem, readings, sensors)
         used = np.flatnonzero(~np.isnan(table).all(axis=0))
         taken = ~np.isnan(table[:, used])
         system = System(problem.strong() if strong else problem, used, taken)
@@ -183,9 +163,7 @@ def assimilate(
         long = by_gram and is_long(problem, problem.sensors.count)
         solved = (long_solution if long else solution)(request)
         found = solved.found
-        # Twice the misfit is χ² with a degree a reading, so chance never takes it this far.
-        if found.misfit > 5 * taken.sum() + 20:
-            warn(_poor_fit(problem, table, solved.prior_std, found.misfit))
+        diagnosis = diagnostics(problem, used.tolist(), table[:, used], solved.precision)
 
         unknowns, at_points, target_mean = {}, None, None
         for unknown, variances in zip(problem.prior.numbers, solved.number_variances, strict=True):
@@ -197,6 +175,8 @@ def assimilate(
             mean = _target_mean(system, found.slots, quantity)
             target_mean = {"mean": mean, "std": float(np.sqrt(solved.mean_variance))}
         log_likelihood = -found.misfit - (solved.logdet + taken.sum() * np.log(2 * np.pi)) / 2
+    at_sites = problem.sensors.read(np.column_stack(found.slots[: len(solved.std)])).T
+    validation = None if held_out is None else _validation(problem, held_out, at_sites, solved.std)
     return Estimate(
         problem=problem,
         seed=work.seed,
@@ -206,7 +186,9 @@ def assimilate(
         iterations=found.iterations,
         cost=found.misfit,
         log_likelihood=float(log_likelihood) + 0.0,
-        mean=problem.sensors.read(np.column_stack(found.slots[: len(solved.std)])).T,
+        mean=at_sites,
+        validation=validation,
+        diagnostics=diagnosis,
         std=solved.std,
         prior_std=solved.prior_std,
         unknowns=unknowns,

@@ -59,6 +59,8 @@ class Estimate(Result):
             each window if it changes. Several numbers add an axis. For fields see `field`.
         target: `mean` and `std` at the target's points, shape (times, points); None with none.
         target_mean: `mean` and `std` of a target that is a mean; else None.
+        validation: `count`, `rmse` and `coverage` of the readings held out; None with none.
+        diagnostics: `cost_ratio`, `misfit`, `drifts` and `outliers`; None with no readings.
     """
 
     file = "estimate.json"
@@ -74,6 +76,8 @@ class Estimate(Result):
     unknowns: dict[str, dict[str, Any]] = dataclasses.field(repr=False)
     target: dict[str, Array] | None = dataclasses.field(repr=False)
     target_mean: dict[str, float] | None = dataclasses.field(repr=False)
+    validation: dict[str, Any] | None = dataclasses.field(repr=False)
+    diagnostics: dict[str, Any] | None = dataclasses.field(repr=False)
     _target: Target | None = dataclasses.field(repr=False)
     _slots: list[Array] = dataclasses.field(repr=False)
     _solution: Solution = dataclasses.field(repr=False)
@@ -154,7 +158,8 @@ class Estimate(Result):
 
     def _entries(self) -> dict[str, Any]:
         keys = ["iterations", "cost", "strong", "preconditioner", "log_likelihood"]
-        return {key: getattr(self, key) for key in (*keys, "unknowns", "target_mean")} | {
+        keys += ["unknowns", "target_mean", "validation", "diagnostics"]
+        return {key: getattr(self, key) for key in keys} | {
             "target": self.target and {key: table.tolist() for key, table in self.target.items()},
             "readings": int(np.sum(~np.isnan(self.readings))),
             "names": self.problem.sensors.names,

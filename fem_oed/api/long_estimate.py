@@ -54,6 +54,7 @@ def long_solution(request: Request) -> Solution:
         exact=exact,
         found=posterior.estimate(request.values, request.tolerance, request.max_iterations),
         logdet=found.logdet,
+        precision=found,
         prior_std=deviations(before.variances)[:, :count],
         std=std[:, :count],
         probe_std=std[:, count:],

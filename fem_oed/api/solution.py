@@ -13,6 +13,7 @@ from fem_oed.assimilation.conditioning import Conditioning, conditioning_on
 from fem_oed.assimilation.map_estimate import MapEstimate, map_estimate
 from fem_oed.assimilation.posterior import Posterior
 from fem_oed.assimilation.variances import Variances, field_variances
+from fem_oed.fitting.precision import ConditionedPrecision, Precision
 from fem_oed.operators.quantity import Quantity
 from fem_oed.operators.system import System
 from fem_oed.runtime.arrays import Array
@@ -71,6 +72,7 @@ class Solution:
         exact: Whether nothing was lost on it.
         found: The MAP estimate.
         logdet: That of the readings' covariance.
+        precision: Its inverse.
         prior_std: Of the noise-free readings, shape (times, candidates).
         std: The same after the readings.
         probe_std: That of the target's functionals.
@@ -84,6 +86,7 @@ class Solution:
     exact: bool
     found: MapEstimate
     logdet: float
+    precision: Precision
     prior_std: Array
     std: Array
     probe_std: Array
@@ -150,6 +153,7 @@ def solution(request: Request) -> Solution:
         found=found,
         # The readings' covariance has the determinant of R times that of I + G.
         logdet=system.errors.logdet() + conditioning.phi,
+        precision=ConditionedPrecision(conditioning, system.errors),
         prior_std=prior_std[:, : gram.count],
         std=std[:, : gram.count],
         probe_std=std[:, [] if gram.probes is None else gram.probes],

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_oed.operators.dates import date_after
 from fem_oed.operators.readings import ReadingGroups, Sites
 from fem_oed.operators.sensors import Sensors, named_indices
 from fem_oed.operators.time import TimeGrid
@@ -58,8 +57,9 @@ def time_name(time: TimeGrid, moment: float) -> str:
     """A time as the name of a sample has it: a number, or a date as short as it can be."""
     if time.start is None:
         return f"{moment:.10g}"
-    date = date_after(time.start, float(moment)).replace(tzinfo=None)
-    date = date if time.dt < 1 else (date + timedelta(seconds=0.5)).replace(microsecond=0)
+    date = time.date(moment).replace(tzinfo=None)
+    if time.dt * time.unit_seconds >= 1:
+        date = (date + timedelta(seconds=0.5)).replace(microsecond=0)
     return date.isoformat().removesuffix(":00").removesuffix("T00:00")
 
 

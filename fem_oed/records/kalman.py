@@ -174,6 +174,19 @@ class Filter:
             adjoint = stretch.carry.T @ weights
         return np.vstack(results[::-1])
 
+    def precision_diagonal(self) -> Array:
+        """That of (R + K)⁻¹: for each reading, one over its variance given all the others."""
+        information, settled, found = np.zeros_like(self.last), None, []
+        for number, update in reversed(list(enumerate(self._updates))):
+            if update is not settled:
+                moved = update.gain @ update.whitener
+                own = np.sum(update.whitener**2, axis=0) + np.sum(moved * (information @ moved), 0)
+                earlier = _earlier_information(self._stretches[number], update, information)
+                settled = update if _has_settled(earlier, information) else None
+                information = earlier
+            found.append(own)
+        return np.concatenate(found[::-1])
+
     def _backwards(self) -> Iterator[tuple[int, Array]]:
         """From the last stretch back, each with the state's covariance or factor before it."""
         count = len(self._stretches)

@@ -85,6 +85,14 @@ def _span(values: Any) -> str:
     return " to ".join(dict.fromkeys([f"{np.min(values):.4g}", f"{np.max(values):.4g}"]))
 
 
+def validated(scores: Record) -> str:
+    """How well some readings were predicted."""
+    return (
+        f"{scores['count']:,}: rms error {scores['rmse']:.4g}, "
+        f"{scores['coverage']:.1%} within their 95% intervals"
+    )
+
+
 def estimate(record: Record) -> str:
     """The figures of an assimilation."""
     count, prior_std = record["readings"], _rms(record["prior_std"])
@@ -102,6 +110,8 @@ def estimate(record: Record) -> str:
             ["Readings", "none, so this is the prior"],
             ["Standard deviation", f"{prior_std:.4g} (rms)"],
         ]
+    if held_out := record.get("validation"):
+        rows.append(["Readings held out", validated(held_out)])
     if target := record.get("target"):
         rows.append(
             ["At the target's points", f"standard deviation {_rms(target['std']):.4g} (rms)"]

@@ -32,12 +32,14 @@ def test_few_samples_are_warned_of(samples):
 def test_a_wild_reading_is_named():
     problem = square(diffusivity=0.2)
     readings = oed.synthetic_readings(problem, truth=oed.Truth(problem.model, problem.mean))
-    assert not oed.assimilate(problem, readings).warnings
+    # This truth is the forecast itself, which is closer than a draw would be.
+    (close,) = oed.assimilate(problem, readings).warnings
+    assert "fit the case too well" in close
     readings[3, 2], readings[0, 0] = -9999, np.nan
-    (note,) = oed.assimilate(problem, readings).warnings
-    assert "-9999, from sensor '2' at t = 1." in note
+    misfit, outlier = oed.assimilate(problem, readings).warnings
+    assert "do not fit the case" in misfit and "-9999, from sensor '2' at t = 1," in outlier
     masked = oed.assimilate(problem, np.ma.masked_equal(readings, -9999))
-    assert not masked.warnings and np.isnan(masked.readings).sum() == 2
+    assert not masked.diagnostics["outliers"] and np.isnan(masked.readings).sum() == 2
 
 
 def test_the_record_has_what_python_asked_for():

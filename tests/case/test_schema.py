@@ -28,7 +28,7 @@ def changed(lines):
     [
         ("model.difusivity = 1", "model.difusivity: unknown key. Did you mean 'diffusivity'?"),
         ("sensor.snap = 1", "sensor: unknown key. Did you mean 'sensors'?"),
-        ("design.snap = 1", "design.snap: unknown key here. Move it to [sensors]."),
+        ("design.snap = 1", "design.snap: unknown key here. Move it to [sensors] or [readings]."),
         ("model.diffusivity = '-'", "model.diffusivity: is missing"),
         ("model.diffusivity = nan", "model.diffusivity: must be a finite number"),
         ("model.diffusivity = true", "model.diffusivity: must be a number, an expression"),

@@ -26,7 +26,7 @@ FAULTS, DAY, START = DATA / "faults", 86400, datetime(2025, 1, 13)
 def problem(names=("Weir", "Old Mill", "Bridge"), end=2 * DAY, steps=4, start=START):
     sensors = Sensors(np.eye(len(names)), 1, names=list(names))
     time = TimeGrid(end, steps, steps, start=start)
-    return SimpleNamespace(time=time, sensors=sensors, comm=MPI.COMM_WORLD)
+    return SimpleNamespace(time=time, sensors=sensors, comm=MPI.COMM_WORLD, source=None)
 
 
 def saved(folder, text):

@@ -50,7 +50,9 @@ def workbook(**sheets):
 def problem(names=None):
     """What the readers need of a problem: small2d's times, and twelve sites or named ones."""
     sensors = Sensors(np.eye(4 if names else 12), 1, names=names, positions=names and POINTS)
-    return SimpleNamespace(time=TimeGrid(1, 12, 4), sensors=sensors, comm=MPI.COMM_WORLD)
+    return SimpleNamespace(
+        time=TimeGrid(1, 12, 4), sensors=sensors, comm=MPI.COMM_WORLD, source=None
+    )
 
 
 def assert_sample(sites):

@@ -41,7 +41,7 @@ def test_the_day_when_summer_time_begins_has_23_hours():
         (DURATIONS, None, "needs start"),
         ([START], None, "needs start"),
         ([datetime(2024, 3, 1, tzinfo=UTC)], START, "time zone"),
-        ([np.timedelta64(1, "M")], START, "no fixed length"),
+        ([np.timedelta64("NaT", "s")], START, "no fixed length"),
         ([np.datetime64("NaT", "s")], START, "no date"),
         (["soon"], START, "no date"),
         ([None], START, "numbers, dates or durations"),

@@ -1,0 +1,78 @@
+"""A diagnosis of readings, as warnings and as a part of a result."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fem_oed.fitting.diagnostics import Diagnosis, diagnose
+from fem_oed.fitting.precision import Precision
+from fem_oed.operators.problem import Problem
+from fem_oed.report.wording import moment_in
+from fem_oed.runtime.arrays import Array
+from fem_oed.runtime.console import warn
+
+
+def _misfit_words(found: Diagnosis, count: int) -> str:
+    costs = f"the cost is {found.ratio * count / 2:.3g}, where about {count / 2:g} is expected"
+    if found.misfit == "small":
+        return (
+            f"The readings fit the case too well: {costs}, so the standard deviations are too "
+            "large. Allow less noise or model error; `fit` finds how much."
+        )
+    return (
+        f"The readings do not fit the case: {costs}, so the standard deviations are too small. "
+        "Check for faulty readings and wrong units, or allow more noise or model error; `fit` "
+        "finds how much."
+    )
+
+
+def diagnostics(
+    problem: Problem, sites: Sequence[int], readings: Array, precision: Precision
+) -> dict[str, Any] | None:
+    """Warn of what chance cannot explain, and give it as a record has it. Collective.
+
+    Args:
+        problem: The problem.
+        sites: The sensors that have readings.
+        readings: Shape (reading times, those sensors), with NaN where there is none.
+        precision: That of the readings.
+    """
+    if not len(sites):
+        return None
+    time, names = problem.time, [problem.sensors.names[site] for site in sites]
+    forecast = problem.sensors.read(problem.forecast).T[np.ix_(problem.observed, sites)]
+    # Rounding may differ between ranks, and a test's verdict must not.
+    found = problem.comm.bcast(diagnose(precision, readings - forecast, time.reading_times))
+    if found.misfit:
+        warn(_misfit_words(found, int(np.sum(~np.isnan(readings)))))
+    for drift in found.drifts:
+        warn(
+            f"Sensor {names[drift.sensor]!r} drifts or is offset: its error is about "
+            f"{drift.first:+.3g} at its first reading and {drift.last:+.3g} at its last. Check its "
+            "calibration, or give it bias_std and bias_time."
+        )
+    if found.outliers:
+        listed = "; ".join(
+            f"{readings[each.row, each.sensor]:g}, from sensor {names[each.sensor]!r} at "
+            f"{moment_in(time, time.reading_times[each.row])}, where the others predict "
+            f"{readings[each.row, each.sensor] - each.excess:.3g} ({each.deviations:.1f} standard "
+            "deviations)"
+            for each in found.outliers
+        )
+        noun = "An outlier" if len(found.outliers) == 1 else "The clearest outliers"
+        warn(f"{noun}: {listed}. Every reading was used; remove those that are faulty.")
+    return {
+        "cost_ratio": found.ratio,
+        "misfit": found.misfit,
+        "drifts": [each._asdict() | {"sensor": names[each.sensor]} for each in found.drifts],
+        "outliers": [
+            {
+                "sensor": names[each.sensor],
+                "time": float(time.reading_times[each.row]),
+                "excess": each.excess,
+                "deviations": each.deviations,
+            }
+            for each in found.outliers
+        ],
+    }

@@ -1,0 +1,1 @@
+"""Learning a case from readings, and testing it against them."""
