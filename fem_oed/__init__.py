@@ -33,6 +33,7 @@ __all__ = [  # noqa: F405
     "PointSource",
     "Problem",
     "Sensors",
+    "SiteEffects",
     "Target",
     "TimeGrid",
     "Transient",

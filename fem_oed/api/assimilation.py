@@ -45,7 +45,7 @@ def synthetic_readings(
         raise InputError(
             f"{where}Synthetic readings need a truth: add [truth] with 'initial' or 'unknowns'."
         )
-    problem.check_truth(truth)
+    truth = problem.own_truth(truth)
     sites, taken = problem.sensors, design_mask(problem, sensors)
     clean = sites.read(truth.model.trajectory(truth.initial)).T[list(problem.observed)]
     rows = Layout.even(problem.comm, len(clean))

@@ -34,7 +34,7 @@ def _route(objective: Objective, sensors: int) -> tuple[str, bool, float]:
 
 def check(problem: Problem) -> dict[str, Any]:
     """Validate a case's design request, and give its sizes and warnings. Collective."""
-    model, plan, comm = problem.model, problem.plan, problem.comm
+    model, plan, comm = problem.model.field_model, problem.plan, problem.comm
     assert isinstance(model, FiniteElementModel)
     mesh = model.V.mesh
     with working_on(problem) as notes:
@@ -50,7 +50,7 @@ def check(problem: Problem) -> dict[str, Any]:
         "version": VERSION,
         "extent": [corners[:, 0].min(axis=0).tolist(), corners[:, 1].max(axis=0).tolist()],
         "cells": mesh.topology.index_map(mesh.topology.dim).size_global,
-        "unknowns": problem.layout.size,
+        "unknowns": model.layout.size,
         "steps": problem.time.steps,
         "windows": problem.time.windows,
         "candidates": problem.sensors.count,

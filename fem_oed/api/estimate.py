@@ -92,7 +92,9 @@ class Estimate(Result):
         return self.problem.time.times
 
     def _for_user(self, block: Array) -> Array:
-        return block if self.problem.model.domain else self.problem.layout.gather(block)
+        model = self.problem.model.field_model
+        block = block[: model.layout.local]
+        return block if model.domain else model.layout.gather(block)
 
     @property
     def states(self) -> Array:
@@ -101,10 +103,10 @@ class Estimate(Result):
 
     def function(self, time: float) -> Any:
         """The MAP estimate at one of `times`, as a DOLFINx function."""
-        model = self.problem.model
+        model = self.problem.model.field_model
         if not isinstance(model, FiniteElementModel):
             raise CapabilityError("This model has no function space; use `states`.")
-        return model.function(self._states[:, self.problem.time.index(time)])
+        return model.function(self._states[: model.layout.local, self.problem.time.index(time)])
 
     def _variances(self, slots: Iterable[int], samples: int) -> Variances:
         samples = integer("samples", samples, 2)

@@ -37,7 +37,7 @@ def _unknown_fields(system: System) -> list[tuple[Uncertainty, Domain]]:
     found = []
     for each in system.problem.prior.unknowns.values():
         if each.response is not None and each.response.domain is not None:
-            on_state = each.response.layout.same_space(system.problem.layout)
+            on_state = each.response.layout.same_space(system.model.field_model.layout)
             found.append((each, system.model.domain if on_state else each.response.domain))
     return [(each, domain) for each, domain in found if domain is not None]
 

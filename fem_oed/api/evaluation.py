@@ -14,11 +14,9 @@ from fem_oed.api.result import working_on
 from fem_oed.api.scores import Scored
 from fem_oed.api.workspace import Workspace
 from fem_oed.criteria.estimators import ESTIMATORS, MAX_ITERATIONS
-from fem_oed.operators.candidates import Candidates
 from fem_oed.operators.formulations import FORMULATIONS, formulate
 from fem_oed.operators.plan import Target
 from fem_oed.operators.problem import Problem
-from fem_oed.operators.sensors import Sensors
 from fem_oed.operators.system import System
 from fem_oed.runtime.arrays import Array, Mask
 from fem_oed.runtime.checks import integer, one_of
@@ -69,23 +67,14 @@ def listed(key: str, sensors: Any) -> list[Any]:
     return [item.item() if isinstance(item, np.generic) else item for item in items]
 
 
-def _indices(among: Sensors | Candidates, sensors: Iterable[int | str] | str | None) -> list[int]:
+def design_indices(problem: Problem, sensors: Iterable[int | str] | str | None) -> list[int]:
+    """The indices of some candidates given by indices or names, or as "all" or None."""
     if sensors is None or (isinstance(sensors, str) and sensors == "all"):
-        return list(range(among.count))
-    indices = among.indices(listed("sensors", sensors))
+        return list(range(problem.candidates.count))
+    indices = problem.candidates.indices(listed("sensors", sensors))
     if not indices:
         raise InputError("sensors is empty; a design needs at least one.")
     return indices
-
-
-def design_sites(problem: Problem, sensors: Iterable[int | str] | str | None) -> list[int]:
-    """The indices of some sites given by indices or names, or as "all" or None."""
-    return _indices(problem.sensors, sensors)
-
-
-def design_indices(problem: Problem, sensors: Iterable[int | str] | str | None) -> list[int]:
-    """The same for the candidates of a design."""
-    return _indices(problem.candidates, sensors)
 
 
 def design_mask(problem: Problem, sensors: Iterable[int | str] | str | None) -> Mask:

@@ -26,6 +26,7 @@ from fem_oed.operators.noise import Noise
 from fem_oed.operators.plan import Target
 from fem_oed.operators.problem import Problem, Truth
 from fem_oed.operators.sensors import Sensors
+from fem_oed.operators.site_effects import SiteEffects
 from fem_oed.operators.time import TimeGrid
 from fem_oed.operators.unknown import Unknown
 from fem_oed.operators.verification import check_adjoint, check_tangent

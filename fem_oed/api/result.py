@@ -39,8 +39,8 @@ def working_on(problem: Problem, shares: Mapping[str, float] | None = None) -> I
         yield notes
     # Under MPI, PETSc frees collected objects only when all ranks ask together.
     PETSc.garbage_cleanup(problem.comm)
-    if isinstance(problem.model, FiniteElementModel):
-        PETSc.garbage_cleanup(problem.model.V.mesh.comm)  # where assembled matrices live
+    if isinstance(model := problem.model.field_model, FiniteElementModel):
+        PETSc.garbage_cleanup(model.V.mesh.comm)  # where assembled matrices live
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

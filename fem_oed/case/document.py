@@ -1,5 +1,6 @@
 """From the bytes of a case file to a validated `Case`, or to one message."""
 
+import copy
 import re
 import tomllib
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ from fem_oed.case import limits, schema
 from fem_oed.case.messages import quoted, suggestion
 from fem_oed.case.parameters import Parameters
 from fem_oed.case.schema import Case
+from fem_oed.case.schema_fit import Fit, Readings
 from fem_oed.case.schema_uncertain import Background, ModelError, Unknown
 from fem_oed.case.settings import apply_settings
 from fem_oed.case.text import decode, read_bytes
@@ -26,7 +28,8 @@ _TABLES: dict[str, type[pydantic.BaseModel]] = {
     "model_error": ModelError,
     "truth": schema.Truth,
     "sensors": schema.Sensors,
-    "readings": schema.Readings,
+    "readings": Readings,
+    "fit": Fit,
     "design": schema.Design,
 }
 _EXPECTED = {
@@ -110,11 +113,23 @@ def validate(data: dict[str, Any]) -> Case:
         raise InputError("\n  ".join(map(_describe, failure.errors()[:20]))) from None
 
 
-def read_case(
-    path: Path, comm: MPI.Comm, settings: Mapping[str, Any] | None = None
-) -> tuple[Case, Parameters]:
-    """The validated case with the settings applied, and its parameters. Collective."""
-    written = _parse_toml(decode(read_bytes(path, comm, limits.CASE_BYTES), path))
-    tables = written if settings is None else apply_settings(written, settings)
-    case = validate(tables)
-    return case, Parameters(case.parameters or {}, tables, written)
+class Document:
+    """A case file's text, read once, with some settings applied. Collective.
+
+    Attributes:
+        text: As in the file.
+        settings: The settings.
+        tables: The file's, with them applied.
+    """
+
+    def __init__(self, path: Path, comm: MPI.Comm, settings: Mapping[str, Any] | None) -> None:
+        self.text = decode(read_bytes(path, comm, limits.CASE_BYTES), path)
+        self._written = _parse_toml(self.text)
+        self.tables = apply_settings(self._written, {} if settings is None else settings)
+        self.settings = copy.deepcopy(dict(settings or {}))
+
+    def case(self, settings: Mapping[str, Any] | None = None) -> tuple[Case, Parameters]:
+        """The validated case with further settings applied, and its parameters."""
+        tables = apply_settings(self.tables, settings) if settings else self.tables
+        case = validate(tables)
+        return case, Parameters(case.parameters or {}, tables, self._written)

@@ -1,5 +1,6 @@
 """The files that a case refers to."""
 
+import copy
 import hashlib
 import json
 import os
@@ -19,6 +20,12 @@ class Folder:
     def __init__(self, case_file: Path, comm: MPI.Comm) -> None:
         self.comm, self._root = comm, case_file.parent
         self._used: list[tuple[Path, Callable[[Path], list[Path]]]] = []
+
+    def copy(self) -> "Folder":
+        """One that has found the same files so far."""
+        other = copy.copy(self)
+        other._used = list(self._used)
+        return other
 
     def find(self, name: str, parts: Callable[[Path], list[Path]] = lambda path: []) -> Path:
         """The path of a file that exists; `parts` lists those that it refers to. Collective."""

@@ -1,6 +1,7 @@
 """From a case file to a `Problem`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,16 @@ from fem_oed.case import schema
 from fem_oed.case.candidates import build_sensors, read_candidates
 from fem_oed.case.clock import Clock
 from fem_oed.case.design import build_plan
-from fem_oed.case.document import read_case
+from fem_oed.case.document import Document
 from fem_oed.case.durations import duration
 from fem_oed.case.fields import Fields
 from fem_oed.case.folder import Folder
-from fem_oed.case.geometry import build_geometry
+from fem_oed.case.geometry import Geometry, build_geometry
 from fem_oed.case.messages import at
 from fem_oed.case.model import build_model, build_time
+from fem_oed.case.parameters import Parameters
 from fem_oed.case.priors import bilaplacian, stated_error
+from fem_oed.case.site_records import build_site_effects
 from fem_oed.case.unknowns import Effect, build_effects, declare, true_effects
 from fem_oed.case.values import Field
 from fem_oed.operators.model import Model
@@ -57,23 +60,37 @@ def _resolved(case: schema.Case, noise: float | None) -> dict[str, Any]:
     return tables
 
 
-def load_case(
-    path: str | Path, comm: MPI.Comm = MPI.COMM_WORLD, set: Mapping[str, Any] | None = None
-) -> Problem:
-    """Build the problem that a case file describes. Collective.
+class CaseFile:
+    """A case file, from which problems with different settings are built on one mesh. Collective.
 
     Args:
-        path: The case file.
-        comm: The ranks that share the problem.
-        set: Values that replace or add to the file's before it is validated, by dotted key:
-            `{"model.velocity.0": 2, "parameters.angle": 270}`. None removes a key.
-
-    Raises:
-        InputError: On every rank, naming the file, the key, the cause and the mend.
+        path: The file.
+        comm: The ranks that share the problems.
+        settings: Those that all the problems have.
     """
-    path = Path(path)
-    with at(path), recorded() as warnings:
-        (case, parameters), folder = read_case(path, comm, set), Folder(path, comm)
+
+    def __init__(
+        self, path: str | Path, comm: MPI.Comm, settings: Mapping[str, Any] | None = None
+    ) -> None:
+        self.path, self.comm = Path(path), comm
+        with at(self.path):
+            self.document = Document(self.path, comm, settings)
+        self._mesh: tuple[schema.Mesh, Geometry, Folder] | None = None
+
+    def _geometry(self, table: schema.Mesh, parameters: Parameters) -> tuple[Geometry, Folder]:
+        """The mesh, and a folder that has found its files. DOLFINx cannot make many meshes."""
+        if self._mesh is None or self._mesh[0] != table:
+            folder = Folder(self.path, self.comm)
+            self._mesh = table, build_geometry(table, folder, parameters), folder
+        return replace(self._mesh[1], parameters=parameters), self._mesh[2].copy()
+
+    def problem(self, settings: Mapping[str, Any] | None = None) -> Problem:
+        """The problem, with further settings applied."""
+        with at(self.path), recorded() as warnings:
+            return self._problem(dict(settings or {}), warnings)
+
+    def _problem(self, settings: dict[str, Any], warnings: list[str]) -> Problem:
+        case, parameters = self.document.case(settings)
         time, error = build_time(case.time), case.model_error
         clock = Clock.of(time)
         per = duration("model_error.per", error.per, clock)
@@ -83,7 +100,7 @@ def load_case(
             cause = f"has {len(error.std)} values for {time.windows} windows"
             raise InputError(f"model_error.std: {cause}. Give one number, or one a window.")
 
-        geometry = build_geometry(case.mesh, folder, parameters)
+        geometry, folder = self._geometry(case.mesh, parameters)
         sites = read_candidates(case.sensors, geometry, folder, clock)
         fields = Fields(geometry, folder, clock, float(time.times[-1]))
         effects = build_effects(case.unknowns or {}, fields)
@@ -105,11 +122,16 @@ def load_case(
         else:
             model_error = stated_error(error, fields, truth, sensors.count)
 
+        at_sites = case.site_effects and build_site_effects(case.site_effects, folder, clock)
+
         case.parameters = parameters.used() or None
         # The computed noise follows from the rest, and its last digits vary with the ranks.
-        stated = case.model_dump(mode="json", exclude={"design", "readings"})
-        source = Source(path, _resolved(case, noise), folder.fingerprint(stated), warnings)
-        return Problem(
+        stated = case.model_dump(mode="json", exclude={"design", "readings", "fit"})
+        resolved, fingerprint = _resolved(case, noise), folder.fingerprint(stated)
+        source = Source(
+            self.path, resolved, fingerprint, warnings, self.document.settings | settings
+        )
+        problem = Problem(
             model,
             background=background,
             sensors=sensors,
@@ -122,3 +144,24 @@ def load_case(
             plan=plan,
             source=source,
         )
+        if not at_sites:
+            return problem
+        with at("site_effects"):
+            return problem.with_site_effects(at_sites)
+
+
+def load_case(
+    path: str | Path, comm: MPI.Comm = MPI.COMM_WORLD, set: Mapping[str, Any] | None = None
+) -> Problem:
+    """Build the problem that a case file describes. Collective.
+
+    Args:
+        path: The case file.
+        comm: The ranks that share the problem.
+        set: Values that replace or add to the file's before it is validated, by dotted key:
+            `{"model.velocity.0": 2, "parameters.angle": 270}`. None removes a key.
+
+    Raises:
+        InputError: On every rank, naming the file, the key, the cause and the mend.
+    """
+    return CaseFile(path, comm, set).problem()

@@ -10,10 +10,10 @@ import pydantic
 from fem_oed.case import limits
 from fem_oed.case.messages import listed, quoted, suggestion
 from fem_oed.case.parameters import check_name
+from fem_oed.case.schema_fit import Fit, Readings, SiteEffects
 from fem_oed.case.schema_uncertain import Background, ModelError, Unknown
 from fem_oed.case.values import (
     Axes,
-    Codes,
     Count,
     Counts,
     Field,
@@ -259,14 +259,6 @@ class Design(Section):
             )
 
 
-class Readings(Section):
-    """[readings]: how a readings table is taken."""
-
-    snap: Moment | None = None
-    missing: Codes | None = None
-    ignore_others: bool | None = None
-
-
 class Case(Section):
     """A whole case file."""
 
@@ -279,7 +271,9 @@ class Case(Section):
     unknowns: dict[str, Unknown] | None = None
     truth: Truth | None = None
     sensors: Sensors
+    site_effects: SiteEffects | None = None
     readings: Readings | None = None
+    fit: Fit | None = None
     design: Design = pydantic.Field(default_factory=lambda: Design())
 
     def check(self) -> None:

@@ -126,6 +126,11 @@ class Model:
         return all(window is self.windows[0] for window in self.windows)
 
     @property
+    def field_model(self) -> "Model":
+        """That of the state's first rows, which are all of them unless there are site effects."""
+        return self
+
+    @property
     def has_adjoint(self) -> bool:
         """Whether every window operator has a transpose."""
         return all(window.has_transpose for window in self.windows)

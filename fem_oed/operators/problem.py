@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,14 @@ from fem_oed.operators.covariance import Identity
 from fem_oed.operators.given_arrays import frozen
 from fem_oed.operators.model import Model
 from fem_oed.operators.noise import SiteNoise
+from fem_oed.operators.padded import padded_uncertainty
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.prior import Prior, background_of, model_errors_of, unknowns_of
 from fem_oed.operators.readings import Readout
 from fem_oed.operators.sensors import Sensors
+from fem_oed.operators.site_effects import SITE_EFFECTS, SiteEffects
+from fem_oed.operators.site_model import SiteModel
+from fem_oed.operators.site_rows import SiteRows
 from fem_oed.operators.tabulated import with_adjoint
 from fem_oed.operators.uncertainty import MODEL_ERROR
 from fem_oed.operators.unknown import Unknown
@@ -42,12 +46,14 @@ class Source:
         resolved: Its tables with the defaults filled in, ready for JSON.
         fingerprint: A hash of all that the readings' covariance depends on.
         warnings: Those raised while it was read.
+        settings: Those that were applied to the file.
     """
 
     path: Path
     resolved: dict[str, Any]
     fingerprint: str
     warnings: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
 
 
 class Problem:
@@ -132,11 +138,11 @@ class Problem:
             raise AttributeError(f"A problem's {name} cannot be set; build a new Problem.")
         super().__setattr__(name, value)
 
-    def check_truth(self, truth: Truth) -> None:
+    def check_truth(self, truth: Truth, model: Model | None = None) -> None:
         """Refuse a truth that these sensors cannot read at these times."""
         if not isinstance(truth, Truth) or not isinstance(truth.model, Model):
             raise InputError("truth must be a Truth, of a model and an initial state.")
-        if not truth.model.layout.same_space(self.layout):
+        if not truth.model.layout.same_space((model or self.model).layout):
             raise InputError("The truth and the model are on different function spaces or meshes.")
         true_times, times = truth.model.time.times, self.time.times
         last = self.observed.stop
@@ -166,6 +172,40 @@ class Problem:
             vars(other).pop("forecast", None)
             vars(other)["candidates"] = Candidates(self.sensors, time)
         return other
+
+    def with_site_effects(self, effects: SiteEffects) -> "Problem":
+        """The same problem, where each site departs from the model's field. Collective."""
+        if SITE_EFFECTS in self.prior.names:
+            raise InputError("The problem has site effects already.")
+        rows = SiteRows(effects, self.sensors, self.model)
+        model = SiteModel.of(self.prior.model, rows, self.mean)
+        padded = (padded_uncertainty(rows.layout, each) for each in self.prior.uncertainties)
+        sensors, source, other = rows.sensors(), self.source, copy.copy(self)
+        vars(other).pop("forecast", None)
+        vars(other).update(
+            layout=rows.layout,
+            sensors=sensors,
+            noise=SiteNoise.of(sensors.noise, self.time),
+            mean=frozen(model.enlarged(self.mean)),
+            model=model,
+            given_model=model,
+            prior=Prior(model, (*padded, *rows.uncertainties()), self.prior.tabulated),
+            source=source and replace(source, fingerprint=source.fingerprint + effects.digest()),
+            _kept={},
+        )
+        vars(other)["truth"] = self.truth and other.own_truth(self.truth)
+        return other
+
+    def own_truth(self, truth: Truth) -> Truth:
+        """A checked truth that these sensors can read. A field's has the sites at their means."""
+        model = self.model
+        is_field = isinstance(truth, Truth) and not isinstance(truth.model, SiteModel)
+        if isinstance(model, SiteModel) and is_field:
+            self.check_truth(truth, model.field_model)
+            initial = model.enlarged(truth.model.state(truth.initial))
+            return Truth(model.with_field(truth.model), initial)
+        self.check_truth(truth)
+        return truth
 
     @property
     def linearised(self) -> bool:

@@ -100,7 +100,8 @@ def _at_points(problem: Problem, target: Target) -> tuple[sparse.csc_array, int]
         raise InputError(f"target points is {target.points!r}; give 'sites' or coordinates.")
     if target.region is not None or (domain is None and not at_sites):
         raise InputError("target points need a mesh, and cannot be given with a region.")
-    if domain is None or (at_sites and sensors.positions is None):
+    has_effects = problem.model.field_model is not problem.model
+    if domain is None or (at_sites and (sensors.positions is None or has_effects)):
         return sensors.columns, sensors.count
     points = sensors.positions if at_sites else _coordinates(target)
     assert points is not None
@@ -109,14 +110,15 @@ def _at_points(problem: Problem, target: Target) -> tuple[sparse.csc_array, int]
 
 def _region_weights(problem: Problem, target: Target) -> np.ndarray:
     """For a model with no mesh, this rank's weights on the rows that the region lists."""
-    inside = np.zeros(problem.layout.size)
+    layout = problem.model.field_model.layout
+    inside = np.zeros(layout.size)
     try:
         inside[slice(None) if target.region is None else np.asarray(target.region)] = 1
     except IndexError:
         inside[:] = 0
     if not inside.any():
         raise InputError("With no mesh, a target region is some indices into the state.")
-    return inside[problem.layout.owned] / inside.sum()
+    return np.pad(inside[layout.owned] / inside.sum(), (0, problem.layout.local - layout.local))
 
 
 def _of_state(problem: Problem, target: Target) -> StateQuantity:

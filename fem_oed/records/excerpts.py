@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_oed.operators.correlation import TimeCorrelation
+from fem_oed.operators.noise import SiteNoise
 from fem_oed.operators.plan import Target
 from fem_oed.operators.prior import Prior
 from fem_oed.operators.problem import Problem
@@ -44,6 +45,13 @@ def _part(uncertainty: Uncertainty, first: int, last: int) -> Uncertainty | None
 
 def excerpt(problem: Problem, first: int, last: int, with_start: bool) -> Problem:
     """The windows between two positions in the time grid, from the background or a known state."""
+    return problem.with_prior(*prior_and_noise(problem, first, last, with_start))
+
+
+def prior_and_noise(
+    problem: Problem, first: int, last: int, with_start: bool
+) -> tuple[Prior, SiteNoise]:
+    """Those of an excerpt."""
     whole = problem.time
     ends = whole.times[first + 1 : last + 1] - whole.times[first]
     read = range(
@@ -59,14 +67,12 @@ def excerpt(problem: Problem, first: int, last: int, with_start: bool) -> Proble
     model = copy.copy(problem.prior.model)
     model.time, model.windows = time, list(model.windows[first:last])
     uncertainties = [
-        each if each.name == BACKGROUND and with_start else _part(each, first, last)
+        each if each.times[-1] == 0 and with_start else _part(each, first, last)
         for each in problem.prior.uncertainties
     ]
     prior = Prior(model, tuple(filter(None, uncertainties)), problem.prior.tabulated)
     rows = slice(read.start - whole.observed.start, read.stop - whole.observed.start)
-    return problem.with_prior(
-        prior, replace(problem.noise, time=time, white=problem.noise.white[rows])
-    )
+    return prior, replace(problem.noise, time=time, white=problem.noise.white[rows])
 
 
 def excerpts(problem: Problem, target: Target | None, with_start: bool = False) -> list[Excerpt]:

@@ -4,7 +4,7 @@ import pytest
 from mpi4py import MPI
 from support import DATA
 
-from fem_oed.case.document import read_case, validate
+from fem_oed.case.document import Document, validate
 from fem_oed.runtime.errors import InputError
 
 TEXT = (DATA / "small2d.toml").read_text()
@@ -117,7 +117,9 @@ def test_message_starts_with_the_key(lines, message):
 def test_encodings(encoding, tmp_path):
     text = TEXT + 'fixed = ["Château"]\n'
     (tmp_path / "case.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    assert read_case(tmp_path / "case.toml", MPI.COMM_WORLD)[0] == validate(tomllib.loads(text))
+    assert Document(tmp_path / "case.toml", MPI.COMM_WORLD, None).case()[0] == validate(
+        tomllib.loads(text)
+    )
 
 
 @pytest.mark.parametrize(
@@ -133,10 +135,10 @@ def test_encodings(encoding, tmp_path):
 def test_broken_toml(text, cause, tmp_path):
     (tmp_path / "case.toml").write_text(text)
     with pytest.raises(InputError, match=cause):
-        read_case(tmp_path / "case.toml", MPI.COMM_WORLD)
+        Document(tmp_path / "case.toml", MPI.COMM_WORLD, None).case()
 
 
 @pytest.mark.parametrize("path", sorted(DATA.glob("*.toml")), ids=lambda path: path.stem)
 def test_a_case_with_its_defaults_is_valid_again(path):
-    case, _ = read_case(path, MPI.COMM_WORLD)
+    case, _ = Document(path, MPI.COMM_WORLD, None).case()
     assert validate(case.model_dump(mode="json", by_alias=True, exclude_none=True)) == case
