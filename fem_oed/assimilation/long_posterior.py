@@ -6,21 +6,24 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
+from fem_oed.assimilation.low_rank_variances import TOLERANCE
 from fem_oed.assimilation.map_estimate import MapEstimate
 from fem_oed.assimilation.prior_covariances import is_small, slot_covariances
-from fem_oed.assimilation.variances import SAMPLES, Variances
+from fem_oed.assimilation.variances import SAMPLES, VECTORS, Variances
 from fem_oed.linalg.draws import normal, uniform
 from fem_oed.linalg.iterative import conjugate_gradients
 from fem_oed.linalg.operator import Operator
 from fem_oed.operators.noise import SiteNoise
 from fem_oed.operators.system import System
 from fem_oed.operators.uncertainty import Uncertainty
+from fem_oed.records.fields import FINE, Cut, Sampling
 from fem_oed.records.kalman import Filter
+from fem_oed.records.nodes import NodeVariances, seen_variances, with_rest
 from fem_oed.records.sensed import Functionals
-from fem_oed.records.variances import node_variances
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.checks import integer, positive
 
+_COARSE = Cut(1e-4, 1.0)
 _REMOVED_ERROR = 1e-6  # in the variance that the readings remove at a node, beside its prior one
 
 
@@ -40,27 +43,37 @@ def long_variances(
     sites = system.sites or [0]
     taken = system.taken if system.sites else np.zeros((len(system.taken), 1), dtype=bool)
     functionals = Functionals(problem, sites, reduce=reduce, keep=True)
-    found = node_variances(functionals, problem.noise.among(sites), taken, times, seed, samples)
+    # A variance that is found as a difference from the prior one needs the more digits.
+    subtracts = is_small(problem.prior) or any(where[slot][0] for slot in slots)
+    cut = FINE if subtracts else _COARSE
+    seen = seen_variances(functionals, problem.noise.among(sites), taken, times, cut)
 
-    def by_slot(table: Array) -> dict[int, Array]:
-        places = ((slot, where[slot][0], times.index(where[slot][1])) for slot in slots)
-        return {
-            slot: functionals.part(unknown, np.sqrt(table[:, column])) ** 2
-            for slot, unknown, column in places
-        }
+    def by_slot(found: NodeVariances) -> Variances:
+        places = [(slot, where[slot][0], times.index(where[slot][1])) for slot in slots]
+        prior, posterior = (
+            {slot: functionals.part(each, np.sqrt(table[:, at])) ** 2 for slot, each, at in places}
+            for table in (found.prior, found.posterior)
+        )
+        return Variances(prior, posterior, found.error)
 
-    sampled = Variances(by_slot(found.prior), by_slot(found.posterior), found.error)
-    if not (found.error and is_small(problem.prior)):
-        return sampled
-    return min(sampled, _from_whole_prior(system, sampled), key=lambda each: each.error)
+    if functionals.reduction.is_whole:
+        return by_slot(seen)
+    if is_small(problem.prior):
+        found = _from_whole_prior(system, by_slot(seen))
+        if found.error <= TOLERANCE:
+            return found
+    parts, sampling = dict.fromkeys(where[slot][0] for slot in slots), Sampling(samples, seed)
+    return by_slot(
+        with_rest(functionals, seen, times, parts, sampling, TOLERANCE, VECTORS * samples)
+    )
 
 
-def _from_whole_prior(system: System, sampled: Variances) -> Variances:
-    """The exact prior variances less what the readings remove, in which the samples cancel."""
+def _from_whole_prior(system: System, seen: Variances) -> Variances:
+    """The exact prior variances less what the readings remove from the part that they see."""
     prior, left, ratio = {}, {}, 1.0
-    for slot, covariance in slot_covariances(system, list(sampled.prior)):
+    for slot, covariance in slot_covariances(system, list(seen.prior)):
         prior[slot] = covariance.diagonal(system.states.parts[slot].owned.start).copy()
-        left[slot] = prior[slot] - (sampled.prior[slot] - sampled.posterior[slot])
+        left[slot] = prior[slot] - (seen.prior[slot] - seen.posterior[slot])
         uncertain = prior[slot] > 0
         shares = left[slot][uncertain] / prior[slot][uncertain]
         ratio = min(ratio, shares.min(initial=1))

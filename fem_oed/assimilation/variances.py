@@ -9,6 +9,7 @@ import numpy as np
 from fem_oed.assimilation.low_rank_variances import nodal_variances, suits_low_rank, traces
 from fem_oed.assimilation.posterior import Posterior
 from fem_oed.assimilation.prior_covariances import is_small, slot_covariances, weighted_trace
+from fem_oed.linalg.draws import worst_std_error
 from fem_oed.linalg.layout import chunks
 from fem_oed.linalg.operator import Operator
 from fem_oed.runtime.arrays import Array
@@ -16,7 +17,7 @@ from fem_oed.runtime.console import progress
 from fem_oed.runtime.errors import CapabilityError
 
 SAMPLES = 64
-_VECTORS = 16  # of a low-rank model at the most, for each sample that the user would pay for
+VECTORS = 16  # of a low-rank model at the most, for each sample that the user would pay for
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,8 @@ def _exact(posterior: Posterior, slots: Sequence[int], weight: Operator | None) 
 
 
 def _sampling_error(posterior: Posterior, slots: Sequence[int], samples: int) -> float:
-    """The standard error at a node, times about the most by which one of so many exceeds it."""
-    nodes = sum(posterior.system.states.parts[slot].size for slot in slots)
-    return float(np.sqrt(np.log(10 * nodes) / samples))
+    parts = posterior.system.states.parts
+    return worst_std_error(sum(parts[slot].size for slot in slots), samples)
 
 
 def _sampled(
@@ -112,7 +112,7 @@ def field_variances(
         return _exact(posterior, slots, weight)
     if weight is None and suits_low_rank(posterior):
         with suppress(CapabilityError):  # of a covariance that has no diagonal
-            prior, left, error = nodal_variances(posterior, slots, _VECTORS * samples, seed)
+            prior, left, error = nodal_variances(posterior, slots, VECTORS * samples, seed)
             if error < _sampling_error(posterior, slots, samples):
                 return Variances(prior, left, error)
     return _sampled(posterior, slots, weight, samples, seed)[0]
@@ -133,7 +133,7 @@ def region_variance(
             removed = prior.layout.comm.allreduce(own) / len(times)
         return before - removed, 0.0
     if suits_low_rank(posterior):
-        total, error = traces(posterior, times, weight, _VECTORS * SAMPLES, seed)
+        total, error = traces(posterior, times, weight, VECTORS * SAMPLES, seed)
         if error < total * np.sqrt(2 / SAMPLES):  # which samples are sure to reach
             return total / len(times), error / len(times)
     totals = _sampled(posterior, times, weight, SAMPLES, seed)[1] / len(times)

@@ -40,3 +40,8 @@ def normal(layout: Layout, columns: int | slice, seed: int, stream: str) -> Arra
 def signs(layout: Layout, columns: int | slice, seed: int, stream: str) -> Array:
     """A block of Rademacher vectors."""
     return np.sign(uniform(layout.ids, columns, seed, stream) - 0.5)
+
+
+def worst_std_error(nodes: int, samples: int) -> float:
+    """About the largest relative error among so many standard deviations from samples."""
+    return float(np.sqrt(np.log(10 * nodes) / samples))

@@ -21,8 +21,6 @@ from fem_oed.records.subspace import MOST_GROWTH, dominant_subspace, singular_di
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import progress
 
-_TOLERANCE = 1e-7  # of the strongest input
-_LEAST_IMPORTANCE = 1e-4  # so that what is barely seen still has its own variance right
 _FADED = 1e-3  # the share of its first variance below which all that is left of an error is dropped
 
 # From a basis of the process to matrices that read what is wanted from coordinates in it.
@@ -36,6 +34,21 @@ class Sampling(NamedTuple):
 
     samples: int
     seed: int
+
+
+class Cut(NamedTuple):
+    """What a field's space may leave out.
+
+    Attributes:
+        tolerance: Beside the strongest input.
+        least_importance: The weight of an input that is barely seen, for its own variance's sake.
+    """
+
+    tolerance: float
+    least_importance: float
+
+
+FINE = Cut(1e-7, 1e-4)  # for the variance that readings remove
 
 
 @dataclass(frozen=True)
@@ -62,19 +75,24 @@ class _Inputs:
     rest: Array
 
 
+def seen_noise(operator: Operator, adjoint: Array, found: Innovations) -> Array:
+    """An orthonormal basis of the innovations, among all of an injection's white noise."""
+    return operator.T @ (adjoint @ found.mixing)
+
+
 def _inputs(
     operator: Operator, adjoint: Array, found: Innovations, sampling: Sampling, name: str
 ) -> _Inputs:
-    basis = operator.T @ (adjoint @ found.mixing)
+    basis = seen_noise(operator, adjoint, found)
     draws = signs(operator.cols, sampling.samples, sampling.seed, f"rest {name}")
     draws -= basis @ operator.cols.inner(basis, draws)
     seen, rest = np.hsplit(operator @ np.hstack([basis, draws]), [basis.shape[1]])
     return _Inputs(seen, np.linalg.norm(found.factor, axis=0), rest / np.sqrt(sampling.samples))
 
 
-def _weighted(inputs: _Inputs, scale: float) -> Array:
+def _weighted(inputs: _Inputs, scale: float, cut: Cut) -> Array:
     """The inputs, each as large as it matters to what the readings explain."""
-    return scale * inputs.seen * (scale * inputs.importance).clip(_LEAST_IMPORTANCE, 1)
+    return scale * inputs.seen * (scale * inputs.importance).clip(cut.least_importance, 1)
 
 
 def _joined(link: Link, transition: Array, factors: Sequence[Array]) -> Link:
@@ -95,10 +113,8 @@ def _sample_by_lags(
 ) -> None:
     """With alike windows, an error of any time is followed once, until it has faded."""
     layout, last, wanted = markov.layout, max(times), np.array(times)
-    for operator, own in inputs.items():
-        variances = np.zeros(len(markov.injections))
-        for time, now in enumerate(markov.injections):
-            variances[time] = sum(each.scale**2 for each in now if each.operator is operator)
+    for (time, number), variances in markov.recurrences(last).items():
+        own = inputs[markov.injections[time][number].operator]
         block, first = own.rest, layout.dots(own.rest, own.rest).sum()
         for lag in range(last + 1):
             collect(block, np.where(wanted >= lag, variances[wanted - lag], 0))
@@ -108,7 +124,12 @@ def _sample_by_lags(
 
 
 def _steady(
-    markov: Markov, reduction: Reduction, times: Sequence[int], sampling: Sampling, read: Reader
+    markov: Markov,
+    reduction: Reduction,
+    times: Sequence[int],
+    sampling: Sampling,
+    read: Reader,
+    cut: Cut,
 ) -> FieldChain:
     layout, adjoint = markov.layout, reduction.adjoints[0]
     inputs: dict[Operator, _Inputs] = {}
@@ -124,11 +145,11 @@ def _steady(
     shares = {each: min(1.0, len(squares[each]) / len(times)) for each in inputs}
     start = np.hstack(
         [
-            np.sqrt(shares[each]) * _weighted(own, np.sqrt(max(squares[each])))
+            np.sqrt(shares[each]) * _weighted(own, np.sqrt(max(squares[each])), cut)
             for each, own in inputs.items()
         ]
     )
-    tolerance = _TOLERANCE * np.sqrt(layout.dots(start, start).max(initial=0))
+    tolerance = cut.tolerance * np.sqrt(layout.dots(start, start).max(initial=0))
     basis, transition = dominant_subspace(markov.transitions[0], start, max(times), tolerance)
     factors = {each: layout.inner(basis, own.seen) for each, own in inputs.items()}
 
@@ -142,7 +163,12 @@ def _steady(
 
 
 def _moving(
-    markov: Markov, reduction: Reduction, times: Sequence[int], sampling: Sampling, read: Reader
+    markov: Markov,
+    reduction: Reduction,
+    times: Sequence[int],
+    sampling: Sampling,
+    read: Reader,
+    cut: Cut,
 ) -> FieldChain:
     """One forward sweep, whose block is cut back to its leading directions in every window."""
     layout, chain, readers, rests = markov.layout, [], {}, {}
@@ -160,11 +186,13 @@ def _moving(
                 )
                 for number, (each, found) in enumerate(zip(now, reduction.seen[time], strict=True))
             ]
-            weighted = [_weighted(own, each.scale) for each, own in zip(now, inputs, strict=True)]
+            weighted = [
+                _weighted(own, each.scale, cut) for each, own in zip(now, inputs, strict=True)
+            ]
             norms = [np.sqrt(layout.dots(each, each).max(initial=0)) for each in weighted]
             strongest = max(norms, default=0) or strongest
             block = np.hstack([carried * sizes, *weighted])
-            sizes, directions = singular_directions(layout, block, _TOLERANCE * strongest)
+            sizes, directions = singular_directions(layout, block, cut.tolerance * strongest)
             basis, sizes = block @ (directions / sizes), np.minimum(sizes, MOST_GROWTH * strongest)
             added = [
                 each.scale * layout.inner(basis, own.seen)
@@ -185,7 +213,12 @@ def _moving(
 
 
 def field_chain(
-    markov: Markov, reduction: Reduction, times: Sequence[int], sampling: Sampling, read: Reader
+    markov: Markov,
+    reduction: Reduction,
+    times: Sequence[int],
+    sampling: Sampling,
+    read: Reader,
+    cut: Cut = FINE,
 ) -> FieldChain:
     """The chain that carries the fields at some times. Collective.
 
@@ -195,10 +228,12 @@ def field_chain(
         times: When the fields are wanted.
         sampling: Of the rest.
         read: What is wanted of them.
+        cut: What may be left out.
     """
     if reduction.is_whole:
         return FieldChain(
             reduction.chain, dict.fromkeys(times, read(markov.layout.identity())), None
         )
-    steady = reduction.adjoints[0] is reduction.adjoints[-1]
-    return (_steady if steady else _moving)(markov, reduction, times, sampling, read)
+    return (_steady if reduction.is_steady else _moving)(
+        markov, reduction, times, sampling, read, cut
+    )

@@ -244,14 +244,14 @@ def _smoothed(
 ) -> Smoothed:
     """What is left after the earlier readings, less what these and the later ones explain."""
     carried = outputs.carry @ covariance
-    before = np.sum(carried * outputs.carry, axis=1) + outputs.own
+    before = np.einsum("ij,ij->i", carried, outputs.carry) + outputs.own
     with_readings = carried @ stretch.carry[update.rows].T + outputs.cross[:, update.rows]
     explained = with_readings @ update.whitener.T
-    variances = before - np.sum(explained**2, axis=1)
-    if information.any():
-        end = slice(stretch.readings, None)
-        with_end = (
-            carried @ stretch.carry[end].T + outputs.cross[:, end] - explained @ update.gain.T
-        )
-        variances -= np.sum(with_end @ information * with_end, axis=1)
+    variances = before - np.einsum("ij,ij->i", explained, explained)
+    # No reading depends on the coordinates that carry a field.
+    told = np.flatnonzero(information.any(axis=0))
+    end = stretch.readings + told
+    with_end = carried @ stretch.carry[end].T + outputs.cross[:, end]
+    with_end -= explained @ update.gain[told].T
+    variances -= np.einsum("ij,ij->i", with_end @ information[np.ix_(told, told)], with_end)
     return Smoothed(variances, before)

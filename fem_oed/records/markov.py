@@ -1,5 +1,6 @@
 """A prior as a Markov process: the state, enlarged by every value that outlasts a window."""
 
+from collections import defaultdict
 from functools import cache
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from fem_oed.operators.correlation import TimeCorrelation
 from fem_oed.operators.prior import Prior
 from fem_oed.operators.uncertainty import Uncertainty
 from fem_oed.runtime.arrays import Array
+from fem_oed.runtime.errors import CapabilityError
 
 _SAME = 1e-10  # the relative difference that rounding leaves between equal windows
 
@@ -66,6 +68,7 @@ class Markov:
         count = len(prior.model.time.times)
         carries = [[_Carry()] * len(self._remembered) for _ in range(count)]
         self.injections: list[list[Injection]] = [[] for _ in range(count)]
+        self._sources: dict[Operator, Uncertainty] = {}  # of injections into the state alone
         inject = cache(self._injection)
         for each in prior.uncertainties:
             scales, correlation = (
@@ -75,9 +78,9 @@ class Markov:
             for entry, time in enumerate(each.times.tolist()):
                 scale, fresh = float(scales[entry]), float(correlation.fresh[entry])
                 if each not in self._remembered:
-                    self.injections[time].append(
-                        Injection(each.name, inject(each, 1.0, None), scale)
-                    )
+                    operator = inject(each, 1.0, None)
+                    self._sources[operator] = each
+                    self.injections[time].append(Injection(each.name, operator, scale))
                     continue
                 feed = None if each.response is None else each.feeds[time - 1]
                 # Before the first value there is a zero, which may be carried as the next is.
@@ -105,6 +108,26 @@ class Markov:
     def size_of(self, unknown: Uncertainty | None) -> float:
         """What turns that part into the unknown or the state, in its own units."""
         return self.units[self.part_of(unknown)] * (1.0 if unknown is None else unknown.scales[0])
+
+    def recurrences(self, last: int) -> dict[tuple[int, int], Array]:
+        """Each distinct injection's squared scale up to a time, by its first time and place."""
+        firsts: dict[Operator, tuple[int, int]] = {}
+        squares: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros(last + 1))
+        for time, now in enumerate(self.injections[: last + 1]):
+            for number, each in enumerate(now):
+                squares[firsts.setdefault(each.operator, (time, number))][time] += each.scale**2
+        return dict(squares)
+
+    def entering_variances(self, operator: Operator) -> Array | None:
+        """What an injection of scale 1 adds to the variance of each row of s, if that is cheap."""
+        if operator not in self._sources:
+            return None
+        parts = self.layout.split(variances := np.zeros(self.layout.local))
+        try:
+            parts[0][:] = self._sources[operator].covariance.diagonal() / self.units[0] ** 2
+        except CapabilityError:
+            return None
+        return variances
 
     def _typical_sizes(self, prior: Prior) -> list[float]:
         def largest(block: Array) -> float:

@@ -66,6 +66,11 @@ class Reduction:
     seen: list[list[Innovations]]
     error: float
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether one basis, which is not the identity, serves all times."""
+        return bool(self.adjoints) and self.adjoints[0] is self.adjoints[-1]
+
 
 def holds_whole(size: int, steady: bool) -> bool:
     """Whether a process of this size is its own chain."""

@@ -77,6 +77,16 @@ class Stretch:
                 state = np.hstack([link.transition @ state, factor])
             yield state
 
+    def _states_at(self, places: list[int]) -> Iterator[tuple[int, Array]]:
+        """Those at some places among the links."""
+        if len(places) > 1 or len(set(self._links)) > 1 or len(self._links) == 1:
+            return ((place, state) for place, state in enumerate(self._states()) if place in places)
+        # Alike links give the noise so far the same effect as the latest has at the end.
+        steps, width = places[0] + 1, self._factors[0].shape[1]
+        inputs = self.inputs[self.readings :, self.inputs.shape[1] - steps * width :]
+        carry = np.linalg.matrix_power(self._links[0].transition, steps)
+        return iter([(places[0], np.hstack([carry, inputs]))])
+
     def _padded(self, rows: Array) -> Array:
         return np.pad(rows, ((0, 0), (0, self._width - rows.shape[1])))
 
@@ -88,11 +98,17 @@ class Stretch:
     def outputs(self, wanted: Sequence[Array | None]) -> Outputs:
         """Those that some rows read at each time. Rows narrower than the state read its start."""
         parts = []
-        for rows, state in zip(wanted, self._states(), strict=True):
-            if rows is not None:
-                carry, inputs = np.hsplit(rows @ state[: rows.shape[1]], [self._before])
-                cross = inputs @ self.inputs[:, : inputs.shape[1]].T
-                parts.append((carry, cross, np.sum(inputs**2, axis=1)))
+        for place, state in self._states_at([p for p, r in enumerate(wanted) if r is not None]):
+            rows = wanted[place]
+            assert rows is not None
+            carry, inputs = np.hsplit(state[: rows.shape[1]], [self._before])
+            others = self.inputs[:, : inputs.shape[1]].T
+            if len(rows) > rows.shape[1]:  # so many are cheaper from the state's own covariances
+                cross, own = rows @ (inputs @ others), rows @ (inputs @ inputs.T) * rows
+            else:
+                inputs = rows @ inputs
+                cross, own = inputs @ others, inputs**2
+            parts.append((rows @ carry, cross, own.sum(axis=1)))
         return Outputs(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -13,7 +13,8 @@ from support import DATA
 
 import fem_oed as oed
 from fem_oed.api import long_route, long_search
-from fem_oed.records import reduction
+from fem_oed.assimilation import long_posterior
+from fem_oed.records import nodes, reduction
 
 WINDOWS, DESIGN = 500, [0, 3, 5]
 close = partial(pytest.approx, rel=1e-7)
@@ -29,8 +30,10 @@ CASES = {
 class Plain:
     """A record of the package's, and beside it the textbook recursions."""
 
-    def __init__(self, reaction=0.0, noise=0.05, irregular=False, bias=0.0, windows=WINDOWS):
-        self.square = sq = square(5)
+    def __init__(
+        self, reaction=0.0, noise=0.05, irregular=False, bias=0.0, windows=WINDOWS, cells=5
+    ):
+        self.square = sq = square(cells)
         self.lengths = np.random.default_rng(1).integers(1, 4 if irregular else 2, windows)
         ends, free = 0.1 * np.cumsum(self.lengths), np.ones(sq.n, dtype=bool)
         time = oed.TimeGrid(ends[-1], int(self.lengths.sum()), times=ends)
@@ -145,6 +148,23 @@ def test_estimates_with_gaps(case, reduced):
     field, error = found.state_std()
     std = np.sqrt(covariances.diagonal(axis1=1, axis2=2))
     assert np.allclose(plain.square.whole(field).T, std, error + 1e-6, 0)
+
+
+@pytest.mark.parametrize("case", ["closed", "irregular"])
+def test_the_fields_of_a_large_state_are_within_one_percent(case, monkeypatch):
+    monkeypatch.setattr(long_route, "LONG_TIMES", 0)
+    monkeypatch.setattr(long_route, "LONG_ROWS", 0)
+    monkeypatch.setattr(reduction, "_WHOLE_STEADY", 0)
+    monkeypatch.setattr(reduction, "_WHOLE_MOVING", 0)
+    monkeypatch.setattr(long_posterior, "is_small", lambda prior: False)
+    monkeypatch.setattr(nodes, "_FIRST_RANK", 8)
+    plain = Plain(**CASES[case], windows=20, cells=14)
+    readings = plain.readings([3])
+    std = np.sqrt(plain.smooth(readings)[3].diagonal(axis1=1, axis2=2))
+    estimate = oed.assimilate(plain.problem, readings)
+    field, error = estimate.state_std()
+    assert 2e-3 < error <= 0.01
+    assert np.allclose(plain.square.whole(field).T, std, error, 0)
 
 
 @pytest.mark.parametrize("case", ["closed", "bias"])

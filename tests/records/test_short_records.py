@@ -82,7 +82,7 @@ def test_posteriors(seed, mixture, monkeypatch):
     assert agree(mix.square.whole(estimate.states).T, joint.forecast + change)
     field, error = estimate.state_std()
     assert (error == 0) == (seed % 3 == 0)
-    assert error < 0.01 or seed % 3 == 2
+    assert error < 0.01
     assert np.allclose(mix.square.whole(field).T, std, error + 1e-6, 1e-7)
     at_points = mix.square.reading(TARGET_POINTS)
     for found, read in ((vars(estimate), joint.read), (estimate.target, at_points)):
