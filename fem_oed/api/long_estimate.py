@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from fem_oed.api.long_route import FILTER, require_estimate_memory
+from fem_oed.api.long_route import FILTER, reads_few, require_estimate_memory
 from fem_oed.api.long_scores import lost
 from fem_oed.api.solution import Request, Solution
 from fem_oed.assimilation.long_posterior import LongPosterior, long_variances
@@ -12,6 +12,7 @@ from fem_oed.linalg.layout import Layout
 from fem_oed.operators.quantity import StateQuantity
 from fem_oed.records.record import Record
 from fem_oed.records.sensed import outputs_at
+from fem_oed.records.unread import unread_variances
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import phase, warn
 
@@ -24,11 +25,14 @@ def long_solution(request: Request) -> Solution:
     problem, used, taken = system.problem, system.sites, system.taken
     times, count = range(len(problem.time.times)), problem.sensors.count
     probes = quantity.probes if isinstance(quantity, StateQuantity) else None
-    require_estimate_memory(problem, count + (0 if probes is None else probes.shape[1]))
-    record = Record(problem, range(count), quantity, work.seed, work.reduce, used, fields=False)
+    further = 0 if probes is None else probes.shape[1]
+    few = bool(used) and reads_few(problem, len(used) + further, work.reduce)
+    held = list(used) if few else list(range(count))  # the candidates in the chain
+    require_estimate_memory(problem, len(held) + further, few)
+    record = Record(problem, held, quantity, work.seed, work.reduce, None if few else used, few)
     functionals, chain = record.functionals, record.functionals.reduction.chain
     # Each rank smooths its share of the outputs.
-    places = np.array([*range(count), *functionals.probes])
+    places = np.array([*range(len(held)), *functionals.probes])
     shares = Layout.even(problem.comm, len(places))
     wanted = [outputs_at(chain, places[shares.owned], times)]
     for unknown in problem.prior.numbers:
@@ -48,6 +52,12 @@ def long_solution(request: Request) -> Solution:
     if not exact:
         warn(lost("the estimate"))
     posterior, std = LongPosterior(system, found), deviations(after.variances)
+    prior_std, site_std = np.zeros((2, len(times), count))
+    if few:
+        unread = unread_variances(functionals, record.noise, taken, problem.readout.columns)
+        prior_std, site_std = np.sqrt(unread)
+    prior_std[:, held] = deviations(before.variances)[:, : len(held)]
+    site_std[:, held] = std[:, : len(held)]
     phase("solve")
     return Solution(
         route=FILTER,
@@ -55,9 +65,9 @@ def long_solution(request: Request) -> Solution:
         found=posterior.estimate(request.values, request.tolerance, request.max_iterations),
         logdet=found.logdet,
         precision=found,
-        prior_std=deviations(before.variances)[:, :count],
-        std=std[:, :count],
-        probe_std=std[:, count:],
+        prior_std=prior_std,
+        std=site_std,
+        probe_std=std[:, len(held) :],
         number_variances=[each.variances.clip(0) for each in numbers],
         mean_variance=mean_variance,
         sampler=posterior,

@@ -4,6 +4,8 @@ from fem_oed.api.objective import Objective, TargetVariance
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.quantity import StateQuantity
+from fem_oed.records.markov import markov_of
+from fem_oed.records.reduction import holds_whole
 from fem_oed.records.sizing import chain_bytes
 from fem_oed.runtime.errors import CapabilityError
 from fem_oed.runtime.memory import require_memory
@@ -12,6 +14,7 @@ from fem_oed.sweeps.route import fits_whole, require_whole, standing_bytes
 FILTER = "Kalman filter"
 # K is the cheaper up to so many times, and for longer records up to so many readings.
 LONG_TIMES, LONG_ROWS = 100, 2500
+_MANY_CANDIDATES, _FEW_READ = 150, 0.1  # from which, and up to what share, the unread are apart
 _TRAJECTORIES = 7  # that a MAP solve holds at its peak
 
 
@@ -74,12 +77,19 @@ def require_design_memory(objective: Objective, sensors: int) -> None:
         require_whole(objective.work.problem.prior, sensors, len(objective.work.problem.observed))
 
 
-def require_estimate_memory(problem: Problem, functionals: int) -> None:
+def reads_few(problem: Problem, functionals: int, reduce: bool) -> bool:
+    """Whether an estimate's chain holds only so many functionals, and not every candidate."""
+    markov, count = markov_of(problem.prior), problem.sensors.count
+    has_basis = reduce and markov.is_steady and not holds_whole(markov.layout.size, True)
+    return has_basis and count > _MANY_CANDIDATES and functionals <= _FEW_READ * count
+
+
+def require_estimate_memory(problem: Problem, functionals: int, with_fields: bool) -> None:
     """The same for an estimate, which holds whole trajectories. Collective."""
     prior = problem.prior
     changing = [each.covariance.layout for each in prior.unknowns.values() if each.changes]
     rows = sum(layout.counts.max() for layout in (prior.layout, *changing))
-    size = standing_bytes(prior) + chain_bytes(prior, functionals, False)
+    size = standing_bytes(prior) + chain_bytes(prior, functionals, with_fields)
     size += _TRAJECTORIES * 8.0 * rows * len(problem.time.times)
     what = f"Assimilating {problem.time.windows} windows"
     require_memory(problem.comm, size, what, "Use fewer windows, a coarser mesh or more nodes.")

@@ -17,7 +17,7 @@ from fem_oed.operators.plan import Plan
 from fem_oed.records.bound import phi_bound
 from fem_oed.records.excerpts import excerpts
 from fem_oed.records.kalman import step_effort
-from fem_oed.records.markov import Markov
+from fem_oed.records.markov import Markov, markov_of
 from fem_oed.records.record import Record
 from fem_oed.records.reduction import holds_whole
 from fem_oed.records.sensed import Functionals
@@ -133,7 +133,7 @@ def long_search(
     """Choose a design for a long record."""
     problem = objective.work.problem
     require_scorable(objective, constraints.largest)
-    markov, by_scores = Markov(problem.prior), plan.method not in SUBSPACE_METHODS
+    markov, by_scores = markov_of(problem.prior), plan.method not in SUBSPACE_METHODS
     if by_scores and _is_affordable(objective, markov, constraints):
         record = record_of(objective, range(problem.sensors.count))
         criterion = filtered_criterion(objective, record)

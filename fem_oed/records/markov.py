@@ -3,6 +3,7 @@
 from collections import defaultdict
 from functools import cache
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -187,3 +188,13 @@ class Markov:
             return np.vstack([window.T @ state, *values])
 
         return Operator(layout, layout, apply, transpose, "the enlarged window operator")
+
+
+_processes: WeakKeyDictionary[Prior, Markov] = WeakKeyDictionary()
+
+
+def markov_of(prior: Prior) -> Markov:
+    """A prior's process, which is built once. Collective."""
+    if prior not in _processes:
+        _processes[prior] = Markov(prior)
+    return _processes[prior]

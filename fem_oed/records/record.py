@@ -40,7 +40,7 @@ class Record:
         seed: For the samples of what no reading sees of a large field.
         reduce: Whether one basis may serve all windows.
         sensors: The places of those candidates that read. Default: all.
-        fields: Whether the variances of whole fields will be asked for.
+        keep: Whether to keep the adjoint states. Default: if a score needs a whole field.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class Record:
         seed: int,
         reduce: bool,
         sensors: Sites | None = None,
-        fields: bool = True,
+        keep: bool | None = None,
     ) -> None:
         self.problem, self._quantity, self._seed = problem, quantity, seed
         self._places = range(len(sites)) if sensors is None else sensors
@@ -60,7 +60,7 @@ class Record:
             problem.time.windows,
         )
         probes = quantity.probes if isinstance(quantity, StateQuantity) else None
-        keep = fields and bool(self._fields)
+        keep = bool(self._fields) if keep is None else keep
         self.functionals = Functionals(problem, sites, probes, reduce=reduce, keep=keep)
         self._chain = self.functionals.reduction.chain
         self.sensed = Sensed(self._chain, self._places, self.noise)

@@ -14,7 +14,7 @@ from fem_oed.operators.readings import Sites
 from fem_oed.operators.uncertainty import Uncertainty
 from fem_oed.records.chain import Chain, shared, silent, with_sensors
 from fem_oed.records.kalman import Filter, Wanted
-from fem_oed.records.markov import Markov
+from fem_oed.records.markov import markov_of
 from fem_oed.records.reduction import TOLERANCE, Reduction, reduced_chain
 from fem_oed.records.stretches import Stretches
 from fem_oed.runtime.arrays import Array, Indices, Mask
@@ -44,19 +44,19 @@ class Functionals:
         keep: bool = False,
         tolerance: float = TOLERANCE,
     ) -> None:
-        self.markov = markov = Markov(problem.prior)
+        self.markov = markov = markov_of(problem.prior)
         readout = problem.readout.among(sites)
         self.probes: Indices = np.zeros(0, dtype=int)
         if probes is not None:
             readout, self.probes = readout.joined(probes, problem.layout)
-        blocks, resolution = [self._in_part(None, readout.block())], readout.resolution.tolist()
+        blocks, resolution = [self.in_part(None, readout.block())], readout.resolution.tolist()
         self.unknowns: dict[Uncertainty, Indices] = {}
         for unknown in problem.prior.unknowns.values():
             assert unknown.response is not None
             domain = unknown.response.domain
             rows = domain.mean().toarray() if domain else unknown.covariance.layout.identity()
             self.unknowns[unknown] = len(resolution) + np.arange(rows.shape[1])
-            blocks.append(self._in_part(unknown, rows))
+            blocks.append(self.in_part(unknown, rows))
             resolution += [_UNKNOWN_RESOLUTION * markov.size_of(unknown)] * rows.shape[1]
         self.reduction: Reduction = reduced_chain(
             markov,
@@ -67,7 +67,8 @@ class Functionals:
             tolerance=tolerance,
         )
 
-    def _in_part(self, unknown: Uncertainty | None, rows: Array) -> Array:
+    def in_part(self, unknown: Uncertainty | None, rows: Array) -> Array:
+        """Functionals of the state or of an unknown, as a block of the rows of the process."""
         markov = self.markov
         parts = markov.layout.split(block := markov.layout.zeros(rows.shape[1]))
         parts[markov.part_of(unknown)][:] = markov.size_of(unknown) * rows

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from joint import NUMBERS, SITES, TARGET_POINTS, Joint, Mixture, assimilated
+from joint import GRIDS, NUMBERS, SITES, TARGET_POINTS, Joint, Mixture, assimilated
 
 import fem_oed as oed
 from fem_oed.api import long_route, long_search
@@ -95,6 +95,30 @@ def test_posteriors(seed, mixture, monkeypatch):
         change, std = moments(joint.values[name])
         kept = np.s_[:, 0] if mix.unknowns[name] else np.s_[0, 0]
         assert agree([*estimate.unknowns[name].values()], [NUMBERS[name] + change[kept], std[kept]])
+
+
+@pytest.mark.parametrize("seed", seeds(4, on_ranks=(1,)))
+def test_sites_that_are_not_read_need_no_place_in_the_chain(seed, monkeypatch):
+    for name, value in {
+        "LONG_TIMES": 0,
+        "LONG_ROWS": 0,
+        "_MANY_CANDIDATES": 0,
+        "_FEW_READ": 1,
+    }.items():
+        monkeypatch.setattr(long_route, name, value)
+    monkeypatch.setattr(reduction, "_WHOLE_STEADY", 0)
+    unknowns = {"leak": 0.4, "road": None} if seed % 2 else {}
+    mix = Mixture(seed, grid=GRIDS[0], pulsing=False, unknowns=unknowns, error="smooth")
+    joint = Joint(mix)
+    assert long_route.reads_few(mix.problem, len(DESIGN), reduce=True)
+    readings, log_likelihood, moments = assimilated(mix, joint, seed)
+    assert np.isnan(readings).all(axis=0).any()
+    estimate = oed.assimilate(mix.problem, readings)
+    assert estimate.log_likelihood == close(log_likelihood)
+    at_sites = joint.read @ joint.states
+    assert estimate.std == close(moments(at_sites)[1], abs=1e-9)
+    prior = np.sum(at_sites @ joint.covariance * at_sites, axis=-1)
+    assert estimate.prior_std**2 == close(prior)
 
 
 @pytest.mark.parametrize("seed", seeds(2, on_ranks=()))
