@@ -38,6 +38,7 @@ NoPlot = Annotated[bool, _option("--no-plot", help="Make no pictures, fields or 
 Json = Annotated[bool, _option("--json", help="Print the result alone, as JSON.")]
 Quiet = Annotated[bool, _option("--quiet", help="Print no progress, warnings or summary.")]
 Seed = Annotated[int | None, _option(help="For random draws. Default: the case's.")]
+Failures = Annotated[int | None, _option(help="Score after the worst loss of so many sensors.")]
 NoReduce = Annotated[bool, _option("--no-reduce", help="Take every time step in full.")]
 _SENSORS = "all, names such as 3,17,Weir (#3 is always an index), or a design.json."
 
@@ -125,6 +126,10 @@ def place(
     case: Case,
     k: Annotated[int | None, _option("-k", "--count", help="The number of sensors.")] = None,
     budget: Annotated[float | None, _option(help="The most that they may cost.")] = None,
+    goal: Annotated[
+        float | None, _option(help="In place of both: the target's standard deviation to reach.")
+    ] = None,
+    failures: Failures = None,
     method: Annotated[
         str | None, _option(help="auto, greedy, gks, raf, exchange, exact, exhaustive or random.")
     ] = None,
@@ -143,6 +148,8 @@ def place(
             problem,
             k,
             budget=budget,
+            goal=goal,
+            failures=failures,
             method=method,
             time_limit=time_limit,
             seed=seed,
@@ -158,6 +165,7 @@ def place(
 def evaluate(
     case: Case,
     sensors: Annotated[str, _option(help=_SENSORS)],
+    failures: Failures = None,
     estimator: Annotated[str, typer.Option(help="exact, slq or xnystrace.")] = "exact",
     samples: Annotated[int | None, _option(help="The estimator's probes. Default: 16.")] = None,
     formulation: Annotated[
@@ -178,6 +186,7 @@ def evaluate(
         result = oed.evaluate(
             problem,
             parse_sensors(sensors, problem),
+            failures=failures,
             estimator=estimator,
             formulation=formulation,
             samples=samples,

@@ -121,6 +121,8 @@ class Mixture:
             "noise": pick("plain", "by time", "shared"),
             "noise_size": 0.03,
             "leak_std": 0.5,
+            "costs": None,
+            "grouping": {},
         }
         vars(self).update(features | chosen)
         self.square, self.time = square(cells), oed.TimeGrid(**self.grid)
@@ -182,7 +184,7 @@ class Mixture:
                 name: oed.Unknown(theta[name], correlation_time=time, **spreads[name])
                 for name, time in self.unknowns.items()
             },
-            sensors=oed.PointSensors(V, SITES, noise),
+            sensors=oed.PointSensors(V, SITES, noise, costs=self.costs).grouped(**self.grouping),
         )
 
 

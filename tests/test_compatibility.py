@@ -37,7 +37,13 @@ def surface():
             found[name] = sorted(member for member in members if not member.startswith("_"))
         else:
             found[name] = [] if name.endswith("Error") else arguments(item)
-    for name in ("BiLaplacian.matern", "Transient.of", "Design.save", "Estimate.save"):
+    for name in (
+        "BiLaplacian.matern",
+        "Transient.of",
+        "Sensors.grouped",
+        "Design.save",
+        "Estimate.save",
+    ):
         owner, method = name.split(".")
         found[name] = arguments(getattr(getattr(oed, owner), method))
     for name, command in typer.main.get_command(cli.app).commands.items():

@@ -1,11 +1,12 @@
 """What a planner asks of a design, as it stands in design.json."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypedDict
 
-from fem_oed.api.objective import Objective
+from fem_oed.api.combined import CombinedObjective
 from fem_oed.api.search import run_search
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.operators.plan import Plan
@@ -15,7 +16,6 @@ from fem_oed.runtime.console import phase, warn
 from fem_oed.runtime.ranks import on_root
 from fem_oed.selection.analysis import failure_loss, gain_curve, random_scores
 from fem_oed.selection.constraints import Constraints
-from fem_oed.sweeps.gram import Gram
 from fem_oed.sweeps.numbers import KnownTargetError
 
 _LARGE_ROWS = 1500  # readings of a design, above which its comparisons take seconds
@@ -52,7 +52,7 @@ def analysis_entries(
     )
     if losses is not None:
         entries["failure_loss"] = [
-            {"index": index, "name": problem.sensors.names[index], "loss": loss}
+            {"index": index, "name": problem.candidates.names[index], "loss": loss}
             for index, loss in zip(indices, losses, strict=True)
         ]
     return entries
@@ -66,10 +66,14 @@ def own_analysis(problem: Problem, own: Criterion, indices: list[int]) -> OwnAna
 
 
 def _random_designs(
-    objective: Objective, criterion: Criterion, constraints: Constraints, value: float, count: int
+    objective: CombinedObjective,
+    criterion: Criterion,
+    constraints: Constraints,
+    value: float,
+    count: int,
 ) -> dict[str, Any]:
-    problem = objective.work.problem
-    draw = partial(random_scores, criterion, constraints, count, objective.work.seed)
+    problem = objective.problem
+    draw = partial(random_scores, criterion, constraints, count, objective.first.work.seed)
     values = draw() if criterion.user_code else on_root(problem.comm, draw)
     return {
         "count": count,
@@ -81,8 +85,7 @@ def _random_designs(
 
 
 def comparisons(
-    objective: Objective,
-    gram: Gram | None,
+    objective: CombinedObjective,
     criterion: Criterion,
     constraints: Constraints,
     plan: Plan,
@@ -92,16 +95,20 @@ def comparisons(
     """Random designs, and the design made without model error. Both need K whole."""
     if criterion.lazy:
         return Comparisons()
-    problem, names = objective.work.problem, objective.work.problem.prior.names
-    rows = constraints.largest * len(problem.observed)
+    rows = constraints.largest * objective.problem.candidates.most_readings
+    failures = objective.failures
+    # Those of one score: one for each scenario, and a few for each loss but the last sensor's.
+    factorisations = len(objective.objectives)
+    factorisations *= 5 * math.comb(constraints.largest, failures - 1) if failures else 1
     # Greedy is asked for to save time, so a large design's analysis must not outlast its search.
     is_quick = plan.method == "greedy" and rows > _LARGE_ROWS
     fewest = _QUICK_DRAWS if is_quick else _FEWEST_DRAWS
-    count = 50 if criterion.user_code else max(fewest, min(500, int(1e10 / rows**3)))
+    affordable = min(1e10 / rows**3, 2500) / factorisations
+    count = 50 if criterion.user_code else max(fewest, min(500, int(affordable)))
     drawn = _random_designs(objective, criterion, constraints, value, count)
     found = Comparisons(random_designs=drawn)
-    has_rival = MODEL_ERROR in names and len(names) > 1 and plan.method != "random"
-    if criterion.user_code or gram is None or not has_rival:
+    has_rival = objective.has_model_error and plan.method != "random"
+    if criterion.user_code or objective.needs_priors or not has_rival:
         return found
     if is_quick:
         warn(
@@ -110,13 +117,16 @@ def comparisons(
         )
         return found
     try:
-        blind = objective.criterion(gram, without=[MODEL_ERROR])
+        blind = objective.after_failures(
+            objective.over_scenarios(objective.criteria([MODEL_ERROR])[0])
+        )
     except KnownTargetError:  # a perfect model would leave nothing to design for
         return found
     # Like is compared with like, but a second search for a proof would double the wait.
     method = plan.method if plan.method in ("greedy", "gks", "raf") else "exchange"
     blind_plan = replace(plan, method=method)
-    sites = run_search(problem.strong(), blind, constraints, blind_plan, pivoting).indices
+    perfect = objective.first.work.problem.strong()
+    sites = run_search(perfect, blind, constraints, blind_plan, pivoting).indices
     score = criterion.score(sites)
     found["strong_design"] = {"sensors": sites, "value": score, "loss": value - score}
     return found

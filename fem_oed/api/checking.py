@@ -4,32 +4,30 @@ from typing import Any
 
 import numpy as np
 
+from fem_oed.api.combined import CombinedObjective, workspaces
 from fem_oed.api.long_route import (
     FILTER,
     filter_bytes,
-    require_design_memory,
-    searches_long,
 )
 from fem_oed.api.long_scores import require_scorable
-from fem_oed.api.objective import Objective, objective_of
-from fem_oed.api.placement import constraints_of
-from fem_oed.api.result import working_on
-from fem_oed.api.workspace import Workspace
+from fem_oed.api.placement import searches_by_filters
+from fem_oed.api.request import checked_constraints
 from fem_oed.fem.linear_model import FiniteElementModel
+from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem
 from fem_oed.runtime.memory import GB, rank_memory
 from fem_oed.runtime.version import RESULT_FORMAT, VERSION
 
 
-def _route(objective: Objective, sensors: int) -> tuple[str, bool, float]:
+def _route(combined: CombinedObjective, plan: Plan, sensors: int) -> tuple[str, bool, float]:
     """The route of `place` in words, whether it holds K whole, and its peak memory."""
-    problem = objective.work.problem
-    require_design_memory(objective, sensors)
-    if searches_long(objective, problem.plan):
+    objective = combined.first
+    if searches_by_filters(combined, plan, sensors):
         require_scorable(objective, sensors)
         return FILTER, False, filter_bytes(objective, sensors)
     route = objective.work.route(objective.scope())
-    return route.words(), route.whole, route.peak_bytes + objective.search_bytes(route)
+    peak_bytes = route.peak_bytes + objective.search_bytes(route) + combined.further_bytes()
+    return route.words(), route.whole, peak_bytes
 
 
 def check(problem: Problem) -> dict[str, Any]:
@@ -37,12 +35,12 @@ def check(problem: Problem) -> dict[str, Any]:
     model, plan, comm = problem.model.field_model, problem.plan, problem.comm
     assert isinstance(model, FiniteElementModel)
     mesh = model.V.mesh
-    with working_on(problem) as notes:
-        objective = objective_of(Workspace(problem), plan.criterion, None)
+    objective = CombinedObjective(problem, workspaces(problem, plan, None, True), plan, None)
+    with objective.working() as notes:
         sensors = 1
-        if plan.count is not None or plan.budget is not None:
-            sensors = constraints_of(problem, plan).largest
-        route, whole, peak_bytes = _route(objective, sensors)
+        if (plan.count, plan.budget, plan.goal) != (None, None, None):
+            sensors = checked_constraints(objective, plan).largest
+        route, whole, peak_bytes = _route(objective, plan, sensors)
     x = mesh.geometry.x[:, : mesh.geometry.dim]
     corners = np.array(comm.allgather([x.min(0, initial=np.inf), x.max(0, initial=-np.inf)]))
     return {
@@ -53,7 +51,8 @@ def check(problem: Problem) -> dict[str, Any]:
         "unknowns": model.layout.size,
         "steps": problem.time.steps,
         "windows": problem.time.windows,
-        "candidates": problem.sensors.count,
+        "candidates": problem.candidates.count,
+        **({"scenarios": len(plan.scenarios.names)} if plan.scenarios else {}),
         "readings": problem.sensors.count * len(problem.observed),
         "uncertainties": problem.prior.names,
         "route": route,

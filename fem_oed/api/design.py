@@ -2,19 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fem_oed.api.design_map import marked_sites
 from fem_oed.api.marks import marks_of
 from fem_oed.api.recorded_case import recorded_case
 from fem_oed.api.scores import Scored
+from fem_oed.api.trade_off import is_by_cost
 from fem_oed.api.uncertainty import std_note, std_scene
 from fem_oed.assimilation.conditioning import conditioning_on
 from fem_oed.assimilation.variances import Variances
 from fem_oed.operators.domain import Grid
 from fem_oed.operators.plan import Target
+from fem_oed.operators.problem import Problem
 from fem_oed.operators.uncertainty import BACKGROUND
 from fem_oed.report import summaries
 from fem_oed.report.results import write_sensors
@@ -27,6 +31,22 @@ from fem_oed.sweeps.gram import Gram
 
 _KEYS = ("method", "upper_bound", "proved_optimal", "time_limit_reached")
 _ANALYSIS = ("gain_curve", "failure_loss", "random_designs", "strong_design")
+
+
+class Shown(NamedTuple):
+    """The problem that a design's pictures show: its own, or that of one scenario.
+
+    Attributes:
+        problem: The problem.
+        scenario: The scenario's name, if it is one.
+        gram: Its K for all sites, if that was found.
+        variances: From some times to the variances of its state with the design.
+    """
+
+    problem: Problem
+    scenario: str | None
+    gram: Gram | None
+    variances: Callable[[list[int]], Variances]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,7 +62,11 @@ class Design(Scored):
         failure_loss: What is lost if each sensor fails; None if a long record makes that too dear.
         random_designs: The values of random feasible designs, and the share that this one beats.
         strong_design: The design made as if the model were perfect, and what it loses.
+        goal: With a goal, its `std`, and `proved_cheapest`: whether no cheaper design meets it.
+            The bound, and the other designs, are then among those that cost no more.
         constraints: Those that the design meets.
+
+    Each of its `scenarios` also has `best_alone`: the best design that was found for it.
     """
 
     file = "design.json"
@@ -54,11 +78,24 @@ class Design(Scored):
     failure_loss: list[dict[str, Any]] | None = field(repr=False)
     random_designs: dict[str, Any] | None = field(default=None, repr=False)
     strong_design: dict[str, Any] | None = field(default=None, repr=False)
+    goal: dict[str, Any] | None = field(default=None, repr=False)
     constraints: Constraints = field(repr=False)
     _overrides: dict[str, Any] = field(repr=False)
     _target: Target | None = field(repr=False)
-    _gram: Gram | None = field(repr=False)
-    _variances: Callable[[list[int]], Variances] = field(repr=False)
+    _shown: Shown = field(repr=False)
+    _trade_off: Callable[[], list[dict[str, Any]]] | None = field(repr=False)
+
+    def trade_off(self) -> list[dict[str, Any]] | None:
+        """The best design that is found for each count or cost, to about twice this one's.
+
+        Each has `count`, `cost`, `sensors` and `value`, and for "variance" `target_std_posterior`,
+        all after any failures. None for a criterion of your own, or if K was not formed.
+        """
+        return self._other_sizes
+
+    @cached_property
+    def _other_sizes(self) -> list[dict[str, Any]] | None:
+        return None if self._trade_off is None else self._trade_off()
 
     def summary(self) -> str:
         """The sensors and their scores, as the command prints them."""
@@ -68,36 +105,43 @@ class Design(Scored):
         entries = super()._entries() | {key: getattr(self, key) for key in (*_KEYS, *_ANALYSIS)}
         for sensor in entries["sensors"]:
             sensor["fixed"] = sensor["index"] in self.constraints.fixed
+        entries |= {"goal": self.goal} if self.goal else {}
         asked = {key: self.criterion if callable(v) else v for key, v in self._overrides.items()}
         return entries | {"case": recorded_case(self.problem, asked, self._target)}
 
     def _scene(self, grid: Grid | None) -> SensorScene | None:
-        sites, limits = self.problem.sensors, self.constraints
+        sites, candidates = self.problem.sensors, self.problem.candidates
         if sites.positions is None:
             return None
-        title = f"{len(self.indices)} of {sites.count} sites, {self._achievement()}"
+        title = (
+            f"{len(self.indices)} of {candidates.count} {candidates.noun}s, {self._achievement()}"
+        )
+        if self._shown.scenario is not None:
+            title += " at worst" if self.combine == "worst" else " on average"
         return SensorScene(
             grid,
             sites.positions,
-            self.indices,
-            sites.names,
-            limits.fixed,
-            limits.forbidden,
-            title,
-            marks=marks_of(self.problem, self._target),
+            title=title,
+            scenario=self._shown.scenario,
+            marks=marks_of(self._shown.problem, self._target),
+            **marked_sites(self.problem, self.indices, self.constraints),
         )
 
     def _achievement(self) -> str:
         if self.about_target:
-            return f"{self.value / 2:.4g} nats about the target"
+            intact = self.worst_loss["value_intact"] if self.worst_loss else self.value
+            return f"{intact / 2:.4g} nats about the target"
         if self.target_std_prior is not None:
             change = f"{self.target_std_prior:.3g} to {self.target_std_posterior:.3g}"
             return f"the target's standard deviation from {change}"
-        return f"{self.eig:.4g} nats of information"
+        least = (
+            min(each["phi"] for each in self.scenarios or ()) if self.combine == "worst" else None
+        )
+        return f"{(self.phi if least is None else least) / 2:.4g} nats of information"
 
     def plot(self, off_screen: bool | None = None) -> Any:
         """The sensors on the domain, as a `pyvista.Plotter` on rank 0 and None on the others."""
-        domain = self.problem.model.domain
+        domain = self._shown.problem.model.domain
         scene = self._scene(domain.grid() if domain else None)
         if scene is None:
             raise CapabilityError("A picture needs the sites' positions; give them to the sensors.")
@@ -123,7 +167,7 @@ class Design(Scored):
         self._note_older(folder, *skipped)
         if not (pictures or report):
             return
-        domain = self.problem.model.domain
+        domain = self._shown.problem.model.domain
         grid = domain.grid() if domain else None
         scenes: dict[str, Scene | None] = {"sensors": self._scene(grid) if pictures else None}
         note = ""
@@ -135,30 +179,37 @@ class Design(Scored):
             self._report(folder / "report.html", paths, note)
 
     def _std_scene(self, grid: Grid | None) -> tuple[Scene | None, str]:
-        first = (
-            0 if BACKGROUND in self.problem.prior.names else 1
-        )  # a known start has nothing to show
+        problem, scenario = self._shown.problem, self._shown.scenario
+        first = 0 if BACKGROUND in problem.prior.names else 1  # a known start has nothing to show
         times = sorted({first, self.problem.time.windows})
         try:
-            found = self._variances(times)
+            found = self._shown.variances(times)
         except (InputError, ComputationError) as error:
             warn(f"The report has no map of the standard deviation. {error}")
             return None, ""
-        marks = marks_of(self.problem, self._target)
-        return std_scene(self.problem, grid, found, self.positions, marks), std_note(found)
+        positions, note = problem.sensors.positions, std_note(found)
+        read = None if positions is None else positions[problem.candidates.sites(self.indices)]
+        if scenario is not None:
+            which = "is the worst" if self.combine == "worst" else "has the greatest weight"
+            note = f"This is the scenario “{scenario}”, which {which}. {note}"
+        return std_scene(problem, grid, found, read, marks_of(problem, self._target)), note
 
     def _std_by_time(self) -> dict[str, Any] | None:
-        gram, problem = self._gram, self.problem
+        gram, problem = self._shown.gram, self.problem
         if gram is None:
             return None
         rows = np.array(problem.observed) - gram.covariance.readout.times.start
-        variances = np.array(conditioning_on(gram, self.indices).variances())
+        sites = problem.candidates.sites(self.indices)
+        variances = np.array(conditioning_on(gram, sites, self.taken[:, sites]).variances())
         prior, posterior = np.sqrt(variances[:, rows, : gram.count].mean(axis=2))
         times, start = problem.time.reading_times * problem.time.unit_seconds, problem.time.start
         return {"times": times, "start": start, "prior": prior, "posterior": posterior}
 
     def _report(self, path: Path, pictures: dict[str, Path], note: str) -> None:
         by_time, record = self._std_by_time(), self.record()
+        if designs := self.trade_off():
+            by = "cost" if is_by_cost(self.constraints) else "count"
+            record["trade_off"] = {"by": by, "designs": designs}
 
         def write() -> None:
             from fem_oed.report.page import write_report

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from fem_oed.api.long_scores import design_scores
-from fem_oed.api.objective import CRITERIA, objective_of
+from fem_oed.api.combined import CombinedObjective, workspaces
+from fem_oed.api.combined_scores import combined_scores
+from fem_oed.api.objective import CRITERIA
 from fem_oed.api.recorded_case import recorded_case
+from fem_oed.api.request import listed, plan_with
 from fem_oed.api.result import working_on
 from fem_oed.api.scores import Scored
 from fem_oed.api.workspace import Workspace
@@ -17,6 +19,7 @@ from fem_oed.criteria.estimators import ESTIMATORS, MAX_ITERATIONS
 from fem_oed.operators.formulations import FORMULATIONS, formulate
 from fem_oed.operators.plan import Target
 from fem_oed.operators.problem import Problem
+from fem_oed.operators.scenarios import Scenarios
 from fem_oed.operators.system import System
 from fem_oed.runtime.arrays import Array, Mask
 from fem_oed.runtime.checks import integer, one_of
@@ -44,6 +47,7 @@ class Evaluation(Scored):
     iterations: float | None = None
     converged: bool | None = None
     _target: Target | None = field(default=None, repr=False)
+    _overrides: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def _entries(self) -> dict[str, Any]:
         entries = super()._entries()
@@ -51,20 +55,14 @@ class Evaluation(Scored):
             del entries["phi_strong"]
             for key in ("standard_error", "samples", "iterations", "converged"):
                 entries[key] = getattr(self, key)
-        case = recorded_case(self.problem, {"criterion": self.criterion}, self._target)
+        case = recorded_case(
+            self.problem, self._overrides | {"criterion": self.criterion}, self._target
+        )
         return entries | {"case": case}
 
     def save(self, folder: str | Path) -> None:
         """Write evaluation.json."""
         self._write(folder)
-
-
-def listed(key: str, sensors: Any) -> list[Any]:
-    """Any collection of indices and names, or one name, as a list that JSON can hold."""
-    if not isinstance(sensors, Iterable):
-        raise InputError(f"{key} is of type {type(sensors).__name__}; list indices or names.")
-    items = [sensors] if isinstance(sensors, str) else sensors
-    return [item.item() if isinstance(item, np.generic) else item for item in items]
 
 
 def design_indices(problem: Problem, sensors: Iterable[int | str] | str | None) -> list[int]:
@@ -88,6 +86,8 @@ def evaluate(
     *,
     criterion: str | None = None,
     target: Target | None = None,
+    failures: int | None = None,
+    scenarios: Scenarios | None = None,
     estimator: str = "exact",
     formulation: str | None = None,
     samples: int | None = None,
@@ -103,6 +103,8 @@ def evaluate(
         sensors: Indices or names, or "all".
         criterion: "eig", or "variance" for that score as well. Default: the case's.
         target: What the criterion is about. Default: the case's.
+        failures: The value is that after the worst loss of so many sensors. Default: the case's.
+        scenarios: Versions of the problem, over which it is combined. Default: the case's.
         estimator: "exact", "slq" or "xnystrace".
         formulation: For an estimator: "preconditioned" (default), "unpreconditioned", "saddle1"
             or "saddle2". XNysTrace takes only the first.
@@ -112,22 +114,33 @@ def evaluate(
         reduce: Whether G may come from the reduced sweep.
         cache: A folder in which a case's G is saved, and looked for.
     """
-    work = Workspace(problem, seed, cache, reduce)
+    given = {"criterion": criterion, "failures": failures, "scenarios": scenarios}
+    plan, asked = plan_with(problem, given | {"seed": seed})
     indices = design_indices(problem, sensors)
     if one_of("estimator", estimator, ("exact", *ESTIMATORS)) != "exact":
         if criterion not in (None, "eig") or target is not None:
             raise InputError(
                 "The estimators give Φ only; a target or the variance criterion needs 'exact'."
             )
+        if plan.failures or plan.scenarios:
+            raise InputError("The estimators take no scenarios or failures; those need 'exact'.")
+        work = Workspace(problem, seed, cache, reduce)
         return _estimated(work, indices, estimator, formulation, samples, max_iterations)
     if formulation is not None or samples is not None:
         raise InputError("formulation and samples apply to an estimator; choose slq or xnystrace.")
-    with working_on(problem) as notes:
-        name = one_of("criterion", criterion or problem.plan.criterion, CRITERIA)
-        objective = objective_of(work, name, target)
-        scores = design_scores(objective, indices).scores
+    one_of("criterion", plan.criterion, CRITERIA)
+    works = workspaces(problem, plan, cache, reduce)
+    objective = CombinedObjective(problem, works, plan, target)
+    with objective.working() as notes:
+        scores = combined_scores(objective, indices).scores
+    asked.pop("seed", None)
     return Evaluation(
-        problem=problem, seed=work.seed, warnings=notes, _target=objective.target, **scores
+        problem=problem,
+        seed=works[0].seed,
+        warnings=notes,
+        _target=objective.first.target,
+        _overrides=asked,
+        **scores,
     )
 
 

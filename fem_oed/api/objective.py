@@ -12,7 +12,7 @@ from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.difference import InformationDifference
 from fem_oed.criteria.information import Information
 from fem_oed.criteria.variance import VarianceRemoved
-from fem_oed.operators.plan import Target
+from fem_oed.operators.plan import Plan, Target
 from fem_oed.operators.quantity import Quantity, StateQuantity, UnknownQuantity
 from fem_oed.operators.readings import Sites
 from fem_oed.runtime.checks import one_of
@@ -196,9 +196,8 @@ class TargetVariance(Objective):
         return VarianceRemoved(matrix, products)
 
 
-def _case_target(work: Workspace, criterion: str) -> Target | None:
+def _case_target(plan: Plan, criterion: str) -> Target | None:
     """The case's target. If that is the state's variance, "eig" in its place means Φ."""
-    plan = work.problem.plan
     if plan.target is None or criterion in ("variance", plan.criterion):
         return plan.target
     return plan.target if len(plan.target.unknowns) or plan.target.mean else None
@@ -220,8 +219,10 @@ def _check_information_target(objective: TargetInformation) -> None:
             )
 
 
-def objective_of(work: Workspace, criterion: Any, target: Target | None) -> Objective:
-    """Check a criterion and its target, which defaults to the case's.
+def objective_of(
+    work: Workspace, criterion: Any, target: Target | None, plan: Plan | None = None
+) -> Objective:
+    """Check a criterion and its target, which defaults to that of a plan or of the problem's.
 
     A criterion that is a function has the objective Φ beside it.
     """
@@ -231,7 +232,9 @@ def objective_of(work: Workspace, criterion: Any, target: Target | None) -> Obje
         if target is not None:
             raise InputError("target has no effect on a criterion of your own. Remove it.")
         return Objective(work)
-    target = target or _case_target(work, one_of("criterion", criterion, CRITERIA))
+    target = target or _case_target(
+        plan or work.problem.plan, one_of("criterion", criterion, CRITERIA)
+    )
     if one_of("criterion", criterion, CRITERIA) == "eig" and target is None:
         return Objective(work)
     if not work.problem.prior.model.has_adjoint:

@@ -2,35 +2,41 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from fem_oed.api.analysis import Comparisons, OwnAnalysis, comparisons, own_analysis
-from fem_oed.api.design import Design
-from fem_oed.api.evaluation import listed
+from fem_oed.api.combined import CombinedObjective, workspaces
+from fem_oed.api.combined_scores import (
+    CombinedScores,
+    gathered_scores,
+    intact_scores,
+    require_survivors,
+    with_worst_loss,
+)
+from fem_oed.api.design import Design, Shown
+from fem_oed.api.goal import reach_goal
 from fem_oed.api.long_placement import long_placement
 from fem_oed.api.long_route import require_design_memory, searches_long
-from fem_oed.api.long_scores import design_scores
 from fem_oed.api.long_search import SUBSPACE_METHODS
-from fem_oed.api.objective import Objective, objective_of
-from fem_oed.api.result import working_on
-from fem_oed.api.scores import ScoredDesign, Scores
+from fem_oed.api.objective import Objective
+from fem_oed.api.request import checked_constraints, in_case, plan_with
+from fem_oed.api.scores import Scores
 from fem_oed.api.search import run_search
-from fem_oed.api.workspace import Workspace, plan_of
+from fem_oed.api.trade_off import best_alone, trade_off_entries
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.custom import Custom
 from fem_oed.criteria.information import Information
-from fem_oed.operators.plan import Plan, Target
+from fem_oed.operators.plan import Limit, Plan, Target
 from fem_oed.operators.problem import Problem
+from fem_oed.operators.scenarios import Scenarios
 from fem_oed.operators.system import System
-from fem_oed.runtime.checks import one_of, positive
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
-from fem_oed.runtime.ranks import on_root, together
+from fem_oed.runtime.ranks import together
 from fem_oed.selection.constraints import Constraints
-from fem_oed.selection.select import METHODS, Selection, refuse_subset_selection
+from fem_oed.selection.select import Selection
 from fem_oed.sweeps.gram import Gram
 from fem_oed.sweeps.route import fits_whole
 from fem_oed.sweeps.shell_blocks import shell_blocks, vectors_that_fit
@@ -41,12 +47,16 @@ def place(
     k: int | None = None,
     *,
     budget: float | None = None,
+    goal: float | None = None,
     method: str | None = None,
     criterion: str | Callable[[list[int]], float] | None = None,
     target: Target | None = None,
     fixed: Sequence[int | str] | None = None,
     forbidden: Sequence[int | str] | None = None,
     min_spacing: float | None = None,
+    limits: Sequence[Limit] | None = None,
+    failures: int | None = None,
+    scenarios: Scenarios | None = None,
     time_limit: float | None = None,
     seed: int | None = None,
     pivoting: str = "column",
@@ -60,6 +70,8 @@ def place(
         problem: The problem.
         k: The number of sensors, fixed ones included.
         budget: The most that they may cost, fixed ones included.
+        goal: With "variance", in place of `k` and `budget`: the design is the cheapest that leaves
+            the target no greater standard deviation, after any failures, and of those the best.
         method: "auto" (default), "greedy", "gks", "raf", "exchange", "exact", "exhaustive" or
             "random".
         criterion: "eig" (default), "variance", or a function of the chosen indices to maximise,
@@ -69,6 +81,9 @@ def place(
         fixed: Sensors already installed, by index or name.
         forbidden: Sites that may not be used.
         min_spacing: The least distance from a new sensor to any other.
+        limits: On how many sensors of a kind there may be.
+        failures: The design is the best after its worst loss of so many sensors (0).
+        scenarios: Versions of the problem, for all of which the design must serve.
         time_limit: Seconds for the search and its bound (10), after G is known.
         seed: For every random draw (0).
         pivoting: For "gks" and "raf": "column", or "strong" for strong rank-revealing QR.
@@ -79,127 +94,161 @@ def place(
     """
     given: dict[str, Any] = {"count": k, "budget": budget, "method": method, "criterion": criterion}
     given |= {"fixed": fixed, "forbidden": forbidden, "min_spacing": min_spacing}
-    given |= {"time_limit": time_limit, "seed": seed}
-    overrides: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
-    for key, value in overrides.items():
-        if key in ("fixed", "forbidden"):
-            overrides[key] = listed(key, value)
-        elif isinstance(value, np.generic):
-            overrides[key] = value.item()
-    plan = replace(plan_of(problem), **overrides)
-    work = Workspace(problem, plan.seed, cache, reduce)
-    try:
-        objective = objective_of(work, plan.criterion, target)
-        constraints = constraints_of(problem, plan)
-        subspace = one_of("method", plan.method, METHODS) in SUBSPACE_METHODS
-        if not subspace and (matrix_free or (pivoting != "column" and plan.method != "auto")):
+    given |= {"goal": goal, "limits": limits, "failures": failures, "scenarios": scenarios}
+    plan, overrides = plan_with(problem, given | {"time_limit": time_limit, "seed": seed})
+    works = workspaces(problem, plan, cache, reduce)
+    with in_case(problem):
+        objective = CombinedObjective(problem, works, plan, target)
+        constraints = checked_constraints(objective, plan)
+        pivots = pivoting != "column" and plan.method != "auto"
+        if plan.method not in SUBSPACE_METHODS and (matrix_free or pivots):
             raise InputError("pivoting and matrix_free apply to the methods gks and raf.")
-        is_phi = type(objective) is Objective and not callable(plan.criterion)
-        if subspace and not (is_phi and problem.noise.shared is None):
-            refuse_subset_selection(plan.method)
-        positive("time_limit", plan.time_limit, or_zero=True)
-    except InputError as error:
-        raise type(error)(f"{problem.source.path}: {error}" if problem.source else error) from None
 
-    with working_on(problem, {"sweeps": 6, "search": 3, "analysis": 1}) as notes:
-        require_design_memory(objective, constraints.largest)  # now, and not after the search
-        # Subset selection needs no K for all candidates, only the design's own.
-        fits = subspace and fits_whole(problem.prior, constraints.largest * len(problem.observed))
-        if callable(plan.criterion) or fits or not searches_long(objective, plan):
-            placed = _placement(objective, constraints, plan, pivoting, matrix_free)
+    with objective.working({"sweeps": 6, "search": 3, "analysis": 1}) as notes:
+        if searches_by_filters(objective, plan, constraints.largest):
+            placed = _long_placement(objective, constraints, plan, pivoting)
         else:
-            placed = _Placement(*long_placement(objective, constraints, plan, pivoting), {}, None)
-        chosen, (scores, _, variances), analysis, others, gram = placed
+            placed = _placement(objective, constraints, plan, pivoting, matrix_free)
+        chosen, scored, scores = placed.chosen, placed.scored, placed.scored.scores
         if _tells_nothing(scores):
             warn(
                 "No site tells anything about the target, so these sensors are arbitrary. Check "
                 "that it is uncertain, and that it acts on the state before the last reading."
             )
-    value, bound = scores["value"], chosen.upper_bound
+    value, bound, number = scores["value"], chosen.upper_bound, scored.shown(objective)
     if bound and scores["exact"] and scores.get("target_std_error") == 0:
         bound = min(bound, scores["target_std_prior"] ** 2)
     return Design(
         problem=problem,
-        seed=work.seed,
+        seed=works[0].seed,
         warnings=notes,
         method=plan.method,
         upper_bound=value if chosen.proved_optimal else bound and max(bound, value),
         proved_optimal=chosen.proved_optimal,
         time_limit_reached=chosen.time_limit_reached,
-        constraints=constraints,
+        goal=placed.goal,
+        constraints=placed.constraints,
         _overrides=overrides,
-        _target=objective.target,
-        _gram=gram,
-        _variances=variances,
-        **scores,
-        **analysis,
-        **others,
-    )
-
-
-def constraints_of(problem: Problem, plan: Plan) -> Constraints:
-    """The plan's constraints, with those that the sites' own status sets."""
-    sites = problem.sensors
-
-    def having(status: str, given: Sequence[int | str]) -> list[int]:
-        marked = {index for index, own in enumerate(sites.status) if own == status}
-        return sorted(marked.union(sites.indices(listed(status, given))))
-
-    fixed, forbidden = having("fixed", plan.fixed), having("forbidden", plan.forbidden)
-    return on_root(
-        problem.comm,
-        lambda: Constraints(
-            sites.count,
-            plan.count,
-            plan.budget,
-            sites.costs,
-            fixed,
-            forbidden,
-            sites.positions,
-            plan.min_spacing,
-            sites.names,
+        _target=objective.first.target,
+        _shown=Shown(
+            works[number].problem,
+            plan.scenarios.names[number] if plan.scenarios else None,
+            placed.grams[number],
+            scored.each[number].variances,
         ),
+        _trade_off=placed.trade_off,
+        **scores,
+        **placed.analysis,
+        **placed.others,
     )
+
+
+def searches_by_filters(objective: CombinedObjective, plan: Plan, sensors: int) -> bool:
+    """Whether the search is that for a long record. It refuses now what would fail later."""
+    first, problem = objective.first, objective.problem
+    if problem.candidates.are_sites and plan.goal is None:
+        require_design_memory(first, sensors)
+    if callable(plan.criterion):
+        return False
+    if features := objective.features + ["a goal"] * (plan.goal is not None):
+        objective.require_covariance(problem.sensors.count, features)
+        return False
+    # Subset selection needs no K for all candidates, only the design's own.
+    rows = sensors * len(problem.observed)
+    fits = plan.method in SUBSPACE_METHODS and fits_whole(first.work.problem.prior, rows)
+    return not fits and searches_long(first, plan)
 
 
 def _tells_nothing(scores: Scores) -> bool:
     """Whether the value is at the level of rounding."""
     if "variance_removed" in scores:
         return scores["variance_removed"] <= 1e-14 * scores["target_std_prior"] ** 2
-    return scores["criterion"] == "eig" and scores["value"] <= 1e-12 * max(scores["phi"], 1)
+    intact = scores["worst_loss"]["value_intact"] if "worst_loss" in scores else scores["value"]
+    return scores["criterion"] == "eig" and intact <= 1e-12 * max(scores["phi"], 1)
 
 
 class _Placement(NamedTuple):
     chosen: Selection
-    scored: ScoredDesign
+    scored: CombinedScores
+    constraints: Constraints
     analysis: OwnAnalysis
     others: Comparisons
-    gram: Gram | None
+    grams: Sequence[Gram | None]
+    goal: dict[str, Any] | None = None
+    trade_off: Callable[[], list[dict[str, Any]]] | None = None
+
+
+def _long_placement(
+    objective: CombinedObjective, constraints: Constraints, plan: Plan, pivoting: str
+) -> _Placement:
+    chosen, own, analysis = long_placement(objective.first, constraints, plan, pivoting)
+    return _Placement(chosen, gathered_scores(objective, [own]), constraints, analysis, {}, [None])
 
 
 def _placement(
-    objective: Objective, constraints: Constraints, plan: Plan, pivoting: str, matrix_free: bool
+    objective: CombinedObjective,
+    constraints: Constraints,
+    plan: Plan,
+    pivoting: str,
+    matrix_free: bool,
 ) -> _Placement:
     """Search on K, or on the user's own criterion."""
-    work, problem = objective.work, objective.work.problem
+    work, goal = objective.first.work, None
     too_large = plan.method in SUBSPACE_METHODS and not work.fits_whole(work.scope())
-    searched, gram = _criterion(objective, plan, matrix_free or too_large)
-    chosen = run_search(problem, searched, constraints, plan, pivoting)
-    scored = design_scores(objective, chosen.indices)
-    scores, own = scored.scores, scored.criterion
-    if searched.user_code:
-        own = searched.restricted(chosen.indices)
-        scores["criterion"], scores["value"] = "custom", own.score(range(len(chosen.indices)))
-    elif caveat := (gram and gram.covariance.caveat) or searched.caveat:
+    needs_no_gram = callable(plan.criterion) or matrix_free or too_large
+    criteria, grams = _unformed(objective.first, plan) if needs_no_gram else objective.criteria()
+    if plan.goal is None:
+        chosen, scored, searched = _best_of_its_size(
+            objective, criteria, constraints, plan, pivoting
+        )
+    else:
+        with in_case(objective.problem):
+            chosen, scored, searched, constraints, goal = reach_goal(
+                objective, criteria, constraints, plan
+            )
+    caveats = [*(gram.covariance.caveat for gram in grams if gram), searched.caveat]
+    if not searched.user_code and (caveat := next(filter(None, caveats), None)):
         warn(caveat)
         chosen = replace(chosen, upper_bound=None, proved_optimal=False)
-    analysis = own_analysis(problem, own, chosen.indices)
-    others = comparisons(objective, gram, searched, constraints, plan, pivoting, scores["value"])
-    return _Placement(chosen, scored, analysis, others, gram)
+        goal = goal and goal | {"proved_cheapest": False}
+    if objective.needs_priors and scored.is_estimated:  # then so is what was maximised
+        chosen = replace(chosen, upper_bound=None, proved_optimal=False)
+
+    analysis = own_analysis(objective.problem, scored.intact, chosen.indices)
+    if objective.scenarios:
+        scored.scores["scenarios"] = best_alone(
+            objective, criteria, constraints, plan, chosen, scored
+        )
+    others = comparisons(objective, searched, constraints, plan, pivoting, scored.scores["value"])
+    sizes = partial(trade_off_entries, objective, constraints, plan, chosen.indices, scored.priors)
+    trade_off = None if needs_no_gram else sizes
+    return _Placement(chosen, scored, constraints, analysis, others, grams, goal, trade_off)
 
 
-def _criterion(objective: Objective, plan: Plan, unformed: bool) -> tuple[Criterion, Gram | None]:
-    """The criterion on all candidates, and their K unless the criterion does without."""
+def _best_of_its_size(
+    objective: CombinedObjective,
+    criteria: list[Criterion],
+    constraints: Constraints,
+    plan: Plan,
+    pivoting: str,
+) -> tuple[Selection, CombinedScores, Criterion]:
+    """The design for a count or a budget, its scores, and the criterion that was searched."""
+    priors = (
+        intact_scores(objective, constraints.example).priors if objective.needs_priors else None
+    )
+    searched = objective.after_failures(objective.over_scenarios(criteria, priors))
+    chosen = run_search(objective.first.work.problem, searched, constraints, plan, pivoting)
+    size = len(chosen.indices)
+    require_survivors(objective.failures, size, "the best design that was found has only")
+    scores, own, each = intact_scores(objective, chosen.indices)
+    if searched.user_code:
+        own = criteria[0].restricted(chosen.indices)
+        scores["criterion"], scores["value"] = "custom", own.score(range(size))
+    return chosen, CombinedScores(with_worst_loss(objective, scores, own), own, each), searched
+
+
+def _unformed(objective: Objective, plan: Plan) -> tuple[list[Criterion], Sequence[Gram | None]]:
+    """A criterion that does without K for all candidates, and that K if it is at hand."""
     work, function = objective.work, plan.criterion
     problem = work.problem
     if callable(function):
@@ -209,11 +258,8 @@ def _criterion(objective: Objective, plan: Plan, unformed: bool) -> tuple[Criter
                 value = function(indices)
             return problem.comm.bcast(value)
 
-        return Custom(agreed, problem.sensors.count), work.known_gram()
-    if unformed:
-        system = System(problem)
-        width = vectors_that_fit(system.states)
-        shell = shell_blocks(system.G, problem.readout, lambda s: work.gram_of(s).weak, width)
-        return Information(shell), work.known_gram()
-    gram = work.gram(objective.scope())
-    return objective.criterion(gram), gram
+        return [Custom(agreed, problem.candidates.count)], [work.known_gram()]
+    system = System(problem)
+    width = vectors_that_fit(system.states)
+    shell = shell_blocks(system.G, problem.readout, lambda s: work.gram_of(s).weak, width)
+    return [Information(shell)], [work.known_gram()]

@@ -23,8 +23,9 @@ from fem_oed.operators.covariance import Ensemble, White
 from fem_oed.operators.matrix_covariance import Factored
 from fem_oed.operators.model_error import relative_white, sampled_error
 from fem_oed.operators.noise import Noise
-from fem_oed.operators.plan import Target
+from fem_oed.operators.plan import Limit, Target
 from fem_oed.operators.problem import Problem, Truth
+from fem_oed.operators.scenarios import Scenarios
 from fem_oed.operators.sensors import Sensors
 from fem_oed.operators.site_effects import SiteEffects
 from fem_oed.operators.time import TimeGrid

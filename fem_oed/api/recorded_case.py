@@ -1,5 +1,6 @@
 """The case as a result records it, with what a call asked for in place of its `[design]`."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,14 @@ def recorded_case(
     """The case with some keys of its design replaced, and the target that was really scored."""
     if problem.source is None:
         return None
-    design = problem.source.resolved.get("design", {}) | asked
+    case, design = dict(problem.source.resolved), problem.source.resolved.get("design", {}) | asked
+    design = {key: value for key, value in design.items() if value is not None}
+    if "limits" in asked:
+        design["limits"] = [asdict(limit) for limit in asked["limits"]]
+    if scenarios := design.pop("scenarios", None):
+        case["scenarios"] = {"combine": scenarios.combine, "list": "given in Python"}
     if target is None:
         design.pop("target", None)
     elif target is not problem.plan.target:
         design["target"] = _stated(target)
-    return problem.source.resolved | {"design": design}
+    return case | {"design": design}

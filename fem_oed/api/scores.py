@@ -8,10 +8,12 @@ import numpy as np
 
 from fem_oed.api.objective import Objective, TargetInformation, TargetVariance, information
 from fem_oed.api.result import Result
+from fem_oed.api.sensor_entries import sensor_entries
 from fem_oed.api.variances_left import DesignPosterior
 from fem_oed.assimilation.variances import Variances, field_variances
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.operators.uncertainty import MODEL_ERROR
+from fem_oed.runtime.arrays import Mask
 from fem_oed.runtime.console import warn
 from fem_oed.sweeps.grouped_gram import by_groups
 
@@ -25,8 +27,8 @@ class Scored(Result):
     """A result that scores a design.
 
     Attributes:
-        indices: The design's sites.
-        value: The criterion's value.
+        indices: The design's candidates.
+        value: The criterion's value, over the scenarios and after the failures.
         about_target: Whether that is twice the information about a target alone.
         phi: Φ, twice the information about all that is uncertain.
         phi_strong: The same without model error; None if Φ comes from an estimator.
@@ -38,6 +40,12 @@ class Scored(Result):
         unknowns: For each by name, `std_prior` and `std_posterior`: the roots of its variance,
             averaged over its domain and the windows. A sampled one has `std_error` too. None if Φ
             comes from an estimator.
+        scenarios: For each its `name`, `weight`, `value` and `phi`, with no sensor lost. `phi` and
+            `phi_strong` are then weighted means, and variances are combined as `value` is.
+        combine: With scenarios, "mean" or "worst".
+        worst_loss: With failures, the `sensors` and `names` whose loss leaves least, the
+            `value_intact` with none lost, and the `target_std_posterior` after it. All other
+            figures but `value` are with none lost.
     """
 
     indices: list[int]
@@ -51,6 +59,15 @@ class Scored(Result):
     target_std_posterior: float | None = field(default=None, repr=False)
     target_std_error: float | None = field(default=None, repr=False)
     unknowns: dict[str, dict[str, float]] | None = field(default=None, repr=False)
+    scenarios: list[dict[str, Any]] | None = field(default=None, repr=False)
+    combine: str | None = field(default=None, repr=False)
+    worst_loss: dict[str, Any] | None = field(default=None, repr=False)
+    _linearised: bool | None = field(default=None, repr=False)
+
+    @property
+    def linearised(self) -> bool:
+        """Whether it holds for a linearisation, in any scenario."""
+        return self.problem.linearised if self._linearised is None else self._linearised
 
     @property
     def eig(self) -> float:
@@ -60,33 +77,23 @@ class Scored(Result):
     @property
     def names(self) -> list[str]:
         """The sensors' names."""
-        return [self.problem.sensors.names[index] for index in self.indices]
+        return [self.problem.candidates.names[index] for index in self.indices]
 
     @property
     def positions(self) -> Any:
-        """Their positions, shape (k, dimension), or None if the sites have none."""
-        positions = self.problem.sensors.positions
+        """Their positions, shape (k, dimension), or None. A bundle has its first site's."""
+        positions = self.problem.candidates.positions
         return None if positions is None else positions[self.indices]
 
     @property
     def cost(self) -> float:
         """What they cost together."""
-        return float(self.problem.sensors.costs[self.indices].sum())
+        return float(self.problem.candidates.costs[self.indices].sum())
 
-    def _sensor(self, index: int) -> dict[str, Any]:
-        sites, noise = self.problem.sensors, self.problem.noise
-        entry = {
-            "index": index,
-            "name": sites.names[index],
-            "position": None if sites.positions is None else sites.positions[index].tolist(),
-            "noise_std": float(sites.noise_std[index]),
-            "cost": float(sites.costs[index]),
-        }
-        if noise.bias_std[index]:
-            drifts = np.isfinite(noise.bias_time[index])
-            entry["bias_std"] = float(noise.bias_std[index])
-            entry["bias_time"] = float(noise.bias_time[index]) if drifts else None
-        return entry
+    @property
+    def taken(self) -> Mask:
+        """The readings that they take, shape (reading times, sites)."""
+        return self.problem.candidates.mask(self.indices)
 
     def _entries(self) -> dict[str, Any]:
         keys = [
@@ -100,9 +107,12 @@ class Scored(Result):
             "unknowns",
         ]
         keys += _TARGET_KEYS if self.variance_removed is not None else ()
+        keys += ("combine", "scenarios") if self.scenarios else ()
+        keys += ("worst_loss",) if self.worst_loss else ()
         return {
-            "sensors": [self._sensor(index) for index in self.indices],
-            "candidates": self.problem.sensors.count,
+            "sensors": sensor_entries(self.problem, self.indices),
+            "candidates": self.problem.candidates.count,
+            **({"choose_times": True} if self.problem.sensors.grouping.choose_times else {}),
             **{key: getattr(self, key) for key in keys},
         }
 
@@ -123,6 +133,10 @@ class Scores(TypedDict, total=False):
     target_std_posterior: float
     target_std_error: float
     unknowns: dict[str, dict[str, float]]
+    scenarios: list[dict[str, Any]]
+    combine: str
+    worst_loss: dict[str, Any]
+    _linearised: bool
 
 
 class ScoredDesign(NamedTuple):

@@ -1,7 +1,7 @@
 """Running a selection method under MPI and a time limit."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -37,22 +37,39 @@ class _Clock:
         return over if self._comm.size == 1 else self._comm.bcast(over)
 
 
-def run_search(
-    problem: Problem, criterion: Criterion, constraints: Constraints, plan: Plan, pivoting: str
-) -> Selection:
-    """Select on rank 0 alone, unless scores need every rank."""
-    vectors: dict[str, Any] = {}
-    chosen = partial(select, criterion, constraints, plan.method, seed=plan.seed, pivoting=pivoting)
+def timed[T](
+    problem: Problem,
+    criterion: Criterion,
+    seconds: float,
+    search: Callable[..., T],
+    everywhere: bool = False,
+) -> T:
+    """Call a search with a clock as `expired`: on rank 0 alone, unless it needs every rank."""
 
-    def search(comm: MPI.Comm) -> Selection:
+    def run(comm: MPI.Comm) -> T:
         with ExitStack() as tasks:
-            return chosen(expired=_Clock(comm, plan.time_limit, tasks), **vectors)
+            return search(expired=_Clock(comm, seconds, tasks))
 
+    if everywhere or criterion.lazy or criterion.user_code:
+        return problem.comm.bcast(run(problem.comm))
+    return on_root(problem.comm, lambda: run(MPI.COMM_SELF))
+
+
+def run_search(
+    problem: Problem,
+    criterion: Criterion,
+    constraints: Constraints,
+    plan: Plan,
+    pivoting: str = "column",
+    rival: Sequence[int] = (),
+) -> Selection:
+    """Select by the plan's method. A search at least matches a feasible `rival`."""
+    vectors: dict[str, Any] = {}
     phase("search")
     if plan.method == "raf":
         vectors["sketch_vectors"] = partial(sketch_vectors, System(problem), seed=plan.seed)
     if plan.method == "gks" and criterion.lazy:
         vectors["singular_vectors"] = partial(svd_vectors, System(problem))
-    if vectors or criterion.lazy or criterion.user_code:
-        return problem.comm.bcast(search(problem.comm))
-    return on_root(problem.comm, lambda: search(MPI.COMM_SELF))
+    options = {"seed": plan.seed, "pivoting": pivoting, "rival": rival, **vectors}
+    search = partial(select, criterion, constraints, plan.method, **options)
+    return timed(problem, criterion, plan.time_limit, search, everywhere=bool(vectors))

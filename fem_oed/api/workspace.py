@@ -96,6 +96,8 @@ class Workspace:
         seed: For the sketch of a large model with no adjoint. Default: the case's.
         cache: A folder for saved work. Only a problem from a case file has a hash to save under.
         reduce: Whether the reduced sweep may be used.
+        owner: A problem that differs only by having no more noise, and so lends its matrices.
+        prefix: Of the names of saved files, which keeps those of scenarios apart.
     """
 
     def __init__(
@@ -104,18 +106,22 @@ class Workspace:
         seed: int | None = None,
         cache: str | Path | None = None,
         reduce: bool = True,
+        *,
+        owner: Problem | None = None,
+        prefix: str = "",
     ) -> None:
         plan = plan_of(problem)
         if cache is not None and problem.source is None:
             raise InputError("cache needs a problem from load_case, whose inputs can be hashed.")
         self.problem, self.reduce = problem, reduce
         self.seed = integer("seed", plan.seed if seed is None else seed, 0)
-        self._cache, self._kept = None if cache is None else Path(cache), problem.kept(_Kept)
+        self._owner, self._prefix = owner or problem, prefix
+        self._cache, self._kept = None if cache is None else Path(cache), self._owner.kept(_Kept)
         self._own_products: dict[Hashable, BlockMatrix] = {}
         self._sweep = KeptSweep()
         self._shared_work: dict[StateQuantity, Callable[[Collection[str]], BlockMatrix]] = {}
         # A kept sweep is known by its readout, so the same sites must give the same object.
-        self._readout = problem.readout
+        self._readout = self._owner.readout
         self._readout_of = last_remembered(self._readout.among)
 
     def quantity(self, target: Target | None) -> Quantity:
@@ -161,7 +167,7 @@ class Workspace:
 
     def _saved(self, kind: str, quantity: Quantity | None, *more: Any) -> Saved | None:
         """The file for some work, unless it depends on a target that is not the case's."""
-        problem, stated = self.problem, None
+        problem, stated, kind = self._owner, None, self._prefix + kind
         if self._cache is None or problem.source is None:
             return None
         if quantity is not None:

@@ -1,5 +1,7 @@
 """[sensors] as the candidate sensors."""
 
+from typing import Any
+
 import numpy as np
 
 from fem_oed.case import schema
@@ -7,7 +9,8 @@ from fem_oed.case.clock import Clock
 from fem_oed.case.durations import duration
 from fem_oed.case.folder import Folder
 from fem_oed.case.geometry import Geometry
-from fem_oed.case.messages import at, listed
+from fem_oed.case.messages import at, listed, quoted
+from fem_oed.case.site_groups import GroupColumns
 from fem_oed.case.sites import Sites, read_sites
 from fem_oed.case.values import Axes
 from fem_oed.fem.location import inside, nearest
@@ -15,6 +18,7 @@ from fem_oed.fem.sensors import PointSensors
 from fem_oed.operators.noise import Noise
 from fem_oed.operators.problem import Truth
 from fem_oed.operators.sensors import Sensors
+from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
@@ -50,9 +54,15 @@ def headings(key: str, table: Axes | None, geometry: Geometry) -> dict[str, str]
 
 
 def read_candidates(
-    table: schema.Sensors, geometry: Geometry, folder: Folder, clock: Clock
+    table: schema.Sensors, geometry: Geometry, folder: Folder, time: TimeGrid, limits: list[str]
 ) -> Sites:
-    """The sites, from whichever key gives them. Collective."""
+    """The sites, from whichever key gives them. `limits` are headings to find. Collective."""
+    for heading in limits if table.file is None else ():
+        if not (table.choose_times and heading in ("time", "site")):
+            raise InputError(
+                f"design.limits: {quoted(heading)} must be a column of a sites table, and there is "
+                'no sensors.file. Only with choose_times may it be "time" or "site".'
+            )
     if table.grid is not None:
         with at("sensors.grid"):
             return Sites(_grid(table.grid, table.snap, geometry))
@@ -62,19 +72,27 @@ def read_candidates(
     columns = headings("sensors.columns", table.columns, geometry)
     with at("sensors.file"):
         path = folder.find(str(table.file))
-        sites = read_sites(path, geometry.dimension, folder.comm, table.sheet, columns, clock)
+        groups = GroupColumns(time, table.bundle, table.when, limits, bool(table.choose_times))
+        clock = Clock.of(time)
+        sites = read_sites(
+            path, geometry.dimension, folder.comm, table.sheet, columns, clock, groups
+        )
+    _require_noise(table, sites)
+    return sites
+
+
+def _require_noise(table: schema.Sensors, sites: Sites) -> None:
     if not table.given("noise_std", "noise_relative"):
         mend = "Give noise_std or noise_relative here, or fill in the table's column noise_std."
         if sites.noise_std is None:
             raise InputError(f"sensors: there is no noise level. {mend}")
         if empty := np.flatnonzero(np.isnan(sites.noise_std)).tolist():
             names = [sites.names[i] if sites.names else i for i in empty]
-            raise InputError(f"sensors: {path} has no noise for site {listed(names)}. {mend}")
+            raise InputError(f"sensors: {table.file} has no noise for site {listed(names)}. {mend}")
     has_time = table.bias_time is not None or sites.bias_time is not None
     if has_time and table.bias_std is None and sites.bias_std is None:
         mend = "Give bias_std here or as a column of the table, or remove bias_time."
         raise InputError(f"sensors: bias_time has no effect, as no site has a bias. {mend}")
-    return sites
 
 
 def _by_site(column: Array | None, otherwise: float, count: int) -> Array:
@@ -84,10 +102,8 @@ def _by_site(column: Array | None, otherwise: float, count: int) -> Array:
     return np.where(np.isnan(column), otherwise, column)
 
 
-def build_sensors(
-    table: schema.Sensors, sites: Sites, geometry: Geometry, truth: Truth | None, clock: Clock
-) -> tuple[Sensors, float | None]:
-    """The sensors, and the noise of those that have none of their own. Collective."""
+def locate_sensors(table: schema.Sensors, sites: Sites, geometry: Geometry) -> Sensors:
+    """The sensors in the mesh, grouped, with a noise of 1. Collective."""
     with at(
         f"sensors.{table.given('grid', 'points', 'file')[0]}"
         + (f": {table.file}" if table.file else "")
@@ -102,6 +118,15 @@ def build_sensors(
             costs=sites.costs,
             status=sites.status,
         )
+    grouping: dict[str, Any] = vars(sites.grouping) | {"choose_times": bool(table.choose_times)}
+    return sensors.grouped(**grouping)
+
+
+def build_sensors(
+    table: schema.Sensors, sites: Sites, sensors: Sensors, truth: Truth | None, clock: Clock
+) -> tuple[Sensors, float | None]:
+    """Those sensors with their noise, and the noise of those with none of their own. Collective."""
+    _require_noise(table, sites)  # again, as a scenario may have changed the table
     level = table.noise_std
     if table.noise_relative is not None and truth is not None:
         time = truth.model.time

@@ -14,7 +14,8 @@ from fem_oed.case.names import Directory
 from fem_oed.case.sites import read_points
 from fem_oed.case.values import PointsFile, Zone
 from fem_oed.fem.location import locate_sites
-from fem_oed.operators.plan import Plan, Target
+from fem_oed.operators.candidates import Candidates
+from fem_oed.operators.plan import Limit, Plan, Target
 from fem_oed.operators.sensors import Sensors
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Array
@@ -56,27 +57,33 @@ def _target(table: schema.Target, geometry: Geometry, time: TimeGrid, folder: Fo
     )
 
 
-def _zone(zone: Zone, geometry: Geometry, sensors: Sensors) -> list[int]:
+def _zone(zone: Zone, geometry: Geometry, sensors: Sensors, candidates: Candidates) -> list[int]:
+    """The candidates that have a site in a zone."""
     with at("design.forbidden.where"):
         hit = geometry.condition(zone.where)(np.asarray(sensors.positions).T)
         if not hit.any():
             raise InputError(f"no site meets {quoted(zone.where)}. Correct or remove it.")
-    return np.flatnonzero(hit).tolist()
+    return np.unique(candidates.members.owners[hit[candidates.members.sites]]).tolist()
 
 
 def build_plan(
-    table: schema.Design, geometry: Geometry, time: TimeGrid, sensors: Sensors, folder: Folder
+    table: schema.Design,
+    geometry: Geometry,
+    time: TimeGrid,
+    sensors: Sensors,
+    candidates: Candidates,
+    folder: Folder,
 ) -> Plan:
     """The plan, with names and conditions turned into indices. Collective."""
-    directory = Directory(sensors)
+    directory = Directory(candidates)
     with at("design.fixed"):
         fixed = directory.indices(table.fixed)
     if isinstance(table.forbidden, Zone):
-        forbidden = _zone(table.forbidden, geometry, sensors)
+        forbidden = _zone(table.forbidden, geometry, sensors, candidates)
     else:
         with at("design.forbidden"):
             forbidden = directory.indices(table.forbidden)
-    status = np.array(sensors.status)
+    status = np.array(candidates.status)
     both = np.intersect1d(
         [*fixed, *np.flatnonzero(status == "fixed")],
         [*forbidden, *np.flatnonzero(status == "forbidden")],
@@ -87,6 +94,7 @@ def build_plan(
             f"design: sensor {names} is both fixed and forbidden. Keep one of the two."
         )
     target = None if table.target is None else _target(table.target, geometry, time, folder)
-    plain = table.model_dump(exclude={"fixed", "forbidden", "target"})
+    plain = table.model_dump(exclude={"fixed", "forbidden", "target", "limits"}, exclude_none=True)
+    plain["limits"] = tuple(Limit(limit.by, limit.at_most) for limit in table.limits or ())
     with at("design"):
         return Plan(**plain, fixed=tuple(fixed), forbidden=tuple(forbidden), target=target)

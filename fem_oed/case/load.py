@@ -2,29 +2,32 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from fem_oed.case import schema
-from fem_oed.case.candidates import build_sensors, read_candidates
+from fem_oed.case.candidates import build_sensors
 from fem_oed.case.clock import Clock
-from fem_oed.case.design import build_plan
+from fem_oed.case.common import Common
 from fem_oed.case.document import Document
 from fem_oed.case.durations import duration
 from fem_oed.case.fields import Fields
 from fem_oed.case.folder import Folder
 from fem_oed.case.geometry import Geometry, build_geometry
-from fem_oed.case.messages import at
+from fem_oed.case.messages import at, quoted
 from fem_oed.case.model import build_model, build_time
 from fem_oed.case.parameters import Parameters
 from fem_oed.case.priors import bilaplacian, stated_error
+from fem_oed.case.scenarios import build_scenarios
 from fem_oed.case.site_records import build_site_effects
 from fem_oed.case.unknowns import Effect, build_effects, declare, true_effects
 from fem_oed.case.values import Field
 from fem_oed.operators.model import Model
 from fem_oed.operators.model_error import sampled_error
+from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem, Source, Truth
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import recorded
@@ -60,6 +63,81 @@ def _resolved(case: schema.Case, noise: float | None) -> dict[str, Any]:
     return tables
 
 
+def _problem(
+    case: schema.Case, parameters: Parameters, common: Common, plan: Plan, source: Source
+) -> Problem:
+    """The problem of a case, or of one of its scenarios. It completes the `source`."""
+    time, error, folder = common.time, case.model_error, common.folder.copy()
+    clock = Clock.of(time)
+    per = duration("model_error.per", error.per, clock)
+    duration("readings.snap", case.readings and case.readings.snap, clock)
+    error_time = duration("model_error.correlation_time", error.correlation_time, clock)
+    if isinstance(error.std, list) and len(error.std) != time.windows:
+        cause = f"has {len(error.std)} values for {time.windows} windows"
+        raise InputError(f"model_error.std: {cause}. Give one number, or one a window.")
+
+    geometry = replace(common.geometry, parameters=parameters)
+    fields = Fields(geometry, folder, clock, float(time.times[-1]))
+    effects = build_effects(case.unknowns or {}, fields)
+    model = better_model = build_model("model", case.model, time, effects, fields)
+    if case.true_model() != case.model:
+        better_model = build_model("truth.model", case.true_model(), time, effects, fields)
+    mean = _state("background.mean", case.background.mean, model, fields)
+    truth = _truth(case, better_model, mean, effects, fields)
+    sensors, noise = build_sensors(case.sensors, common.sites, common.sensors, truth, clock)
+
+    unknowns = {effect.name: declare(effect, case.model, time, fields) for effect in effects}
+    of_start = partial(bilaplacian, "background", case.background, fields)
+    background = common.covariance(case.background, parameters, of_start)
+    if error.kind == "sampled":
+        # Both models have the unknowns at their means, or their effect would count twice.
+        options = error.model_dump(include={"samples", "seed", "accumulate"})
+        with at("model_error"):
+            model_error = sampled_error(better_model, model, background, mean, **options)
+    else:
+        find = partial(stated_error, error, fields, truth, sensors.count)
+        shareable = (
+            error.kind != "white"
+        )  # which may follow the truth, and has nothing to factorise
+        model_error = common.covariance(error, parameters, find) if shareable else find()
+
+    at_sites = case.site_effects and build_site_effects(case.site_effects, folder, clock)
+
+    case.parameters = parameters.used() or None
+    # The computed noise follows from the rest, and its last digits vary with the ranks.
+    stated = case.model_dump(mode="json", exclude={"design", "readings", "fit", "scenarios"})
+    source = replace(
+        source, resolved=_resolved(case, noise), fingerprint=folder.fingerprint(stated)
+    )
+    problem = Problem(
+        model,
+        background=background,
+        sensors=sensors,
+        model_error=model_error,
+        error_correlation_time=error_time,
+        unknowns=unknowns,
+        mean=mean,
+        per=per,
+        truth=truth,
+        plan=plan,
+        source=source,
+    )
+    if not at_sites:
+        return problem
+    with at("site_effects"):
+        return problem.with_site_effects(at_sites)
+
+
+def _scenario(
+    common: Common, source: Source, name: str, case: schema.Case, parameters: Parameters
+) -> Problem:
+    with at(source.path), at(f"scenario {quoted(name)}"), recorded() as warnings:
+        problem = _problem(
+            case, parameters, common, common.plan, replace(source, warnings=warnings)
+        )
+    return common.with_shared_prior(case, problem)
+
+
 class CaseFile:
     """A case file, from which problems with different settings are built on one mesh. Collective.
 
@@ -87,67 +165,16 @@ class CaseFile:
     def problem(self, settings: Mapping[str, Any] | None = None) -> Problem:
         """The problem, with further settings applied."""
         with at(self.path), recorded() as warnings:
-            return self._problem(dict(settings or {}), warnings)
-
-    def _problem(self, settings: dict[str, Any], warnings: list[str]) -> Problem:
-        case, parameters = self.document.case(settings)
-        time, error = build_time(case.time), case.model_error
-        clock = Clock.of(time)
-        per = duration("model_error.per", error.per, clock)
-        duration("readings.snap", case.readings and case.readings.snap, clock)
-        error_time = duration("model_error.correlation_time", error.correlation_time, clock)
-        if isinstance(error.std, list) and len(error.std) != time.windows:
-            cause = f"has {len(error.std)} values for {time.windows} windows"
-            raise InputError(f"model_error.std: {cause}. Give one number, or one a window.")
-
-        geometry, folder = self._geometry(case.mesh, parameters)
-        sites = read_candidates(case.sensors, geometry, folder, clock)
-        fields = Fields(geometry, folder, clock, float(time.times[-1]))
-        effects = build_effects(case.unknowns or {}, fields)
-        model = better_model = build_model("model", case.model, time, effects, fields)
-        if case.true_model() != case.model:
-            better_model = build_model("truth.model", case.true_model(), time, effects, fields)
-        mean = _state("background.mean", case.background.mean, model, fields)
-        truth = _truth(case, better_model, mean, effects, fields)
-        sensors, noise = build_sensors(case.sensors, sites, geometry, truth, clock)
-        plan = build_plan(case.design, geometry, time, sensors, folder)
-
-        unknowns = {effect.name: declare(effect, case.model, time, fields) for effect in effects}
-        background = bilaplacian("background", case.background, fields)
-        if error.kind == "sampled":
-            # Both models have the unknowns at their means, or their effect would count twice.
-            options = error.model_dump(include={"samples", "seed", "accumulate"})
-            with at("model_error"):
-                model_error = sampled_error(better_model, model, background, mean, **options)
-        else:
-            model_error = stated_error(error, fields, truth, sensors.count)
-
-        at_sites = case.site_effects and build_site_effects(case.site_effects, folder, clock)
-
-        case.parameters = parameters.used() or None
-        # The computed noise follows from the rest, and its last digits vary with the ranks.
-        stated = case.model_dump(mode="json", exclude={"design", "readings", "fit"})
-        resolved, fingerprint = _resolved(case, noise), folder.fingerprint(stated)
-        source = Source(
-            self.path, resolved, fingerprint, warnings, self.document.settings | settings
-        )
-        problem = Problem(
-            model,
-            background=background,
-            sensors=sensors,
-            model_error=model_error,
-            error_correlation_time=error_time,
-            unknowns=unknowns,
-            mean=mean,
-            per=per,
-            truth=truth,
-            plan=plan,
-            source=source,
-        )
-        if not at_sites:
-            return problem
-        with at("site_effects"):
-            return problem.with_site_effects(at_sites)
+            case, parameters = self.document.case(settings)
+            time = build_time(case.time)
+            common = Common.of(case, time, *self._geometry(case.mesh, parameters))
+            applied = self.document.settings | dict(settings or {})
+            source = Source(self.path, {}, "", warnings, applied)
+            build = partial(_scenario, common, source)
+            plan = replace(
+                common.plan, scenarios=build_scenarios(case, parameters, common.folder, build)
+            )
+            return _problem(case, parameters, common, plan, source)
 
 
 def load_case(

@@ -22,6 +22,14 @@ def check_name(name: str) -> None:
         raise Mistake(key, f"is {meaning} in expressions. Choose another name.")
 
 
+def names_in(value: Any) -> set[str]:
+    """Every word that could be a parameter, in the texts of a value or of its parts."""
+    if isinstance(value, str):
+        return set(_NAME.findall(value))
+    parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return set().union(*map(names_in, parts))
+
+
 def _replaced_names(written: Any, now: Any) -> set[str]:
     """The names in those texts of the file that settings have replaced or removed."""
     if isinstance(written, str):
@@ -46,6 +54,7 @@ class Parameters(dict[str, float]):
         self, values: dict[str, float], tables: dict[str, Any], written: dict[str, Any]
     ) -> None:
         super().__init__(values)
+        self.tables = tables
         self._read: set[str] = set()
         self._excused = _replaced_names(written, tables)
         self._in_file = set(written.get("parameters", ()))
@@ -53,6 +62,16 @@ class Parameters(dict[str, float]):
     def __getitem__(self, name: str) -> float:
         self._read.add(name)
         return super().__getitem__(name)
+
+    def note_uses(self, value: Any) -> None:
+        """Count those as read that stand in a value which the parser does not see here."""
+        self._read |= names_in(value)
+
+    def varied(self, values: dict[str, float], tables: dict[str, Any]) -> "Parameters":
+        """Those of a scenario. It need use only those that it adds to the case's."""
+        other = Parameters(values, tables, self.tables)
+        other._excused |= set(self)
+        return other
 
     def used(self) -> dict[str, float]:
         """Those read so far. Any other is an error, unless a setting replaced its use."""

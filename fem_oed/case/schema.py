@@ -10,6 +10,7 @@ import pydantic
 from fem_oed.case import limits
 from fem_oed.case.messages import listed, quoted, suggestion
 from fem_oed.case.parameters import check_name
+from fem_oed.case.schema_design import Limit, Scenarios
 from fem_oed.case.schema_fit import Fit, Readings, SiteEffects
 from fem_oed.case.schema_uncertain import Background, ModelError, Unknown
 from fem_oed.case.values import (
@@ -201,11 +202,14 @@ class Sensors(Section):
     bias_time: Moment | None = None
     radius: NonNegative = 0.0
     snap: NonNegative = 0.0
+    bundle: Text | None = None
+    when: Text | None = None
+    choose_times: bool | None = None
 
     def check(self) -> None:
         """There is one source of sites, and only a table can bring its own noise."""
         if self.one_of("grid", "points", "file") != "file":
-            self.refuse("sheet", "columns", because="without 'file'")
+            self.refuse("sheet", "columns", "bundle", "when", because="without 'file'")
             if self.bias_std is None:
                 self.refuse("bias_time", because="without 'bias_std'")
         self.one_of("noise_std", "noise_relative", required=self.file is None)
@@ -233,6 +237,7 @@ class Design(Section):
 
     count: Count | None = None
     budget: Positive | None = None
+    goal: Positive | None = None
     method: Literal["auto", "greedy", "gks", "raf", "exchange", "exact", "exhaustive", "random"] = (
         "auto"
     )
@@ -240,12 +245,18 @@ class Design(Section):
     fixed: list[Label] = pydantic.Field(default_factory=list)
     forbidden: Labels = pydantic.Field(default_factory=list)
     min_spacing: NonNegative = 0.0
+    limits: list[Limit] | None = None
+    failures: Index | None = None
     target: Target | None = None
     time_limit: NonNegative = 10.0
     seed: Index = 0
 
     def check(self) -> None:
-        """Information is about a finite list of numbers."""
+        """Information is about a finite list of numbers, and a goal is about a variance."""
+        if self.goal is not None:
+            self.one_of("goal", "count", "budget")
+            if self.criterion != "variance":
+                raise Mistake("goal", 'is a standard deviation. Set criterion = "variance".')
         target = self.target
         if (
             self.criterion == "eig"
@@ -275,6 +286,7 @@ class Case(Section):
     readings: Readings | None = None
     fit: Fit | None = None
     design: Design = pydantic.Field(default_factory=lambda: Design())
+    scenarios: Scenarios | None = None
 
     def check(self) -> None:
         """The rules that span several tables."""

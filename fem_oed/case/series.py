@@ -26,13 +26,18 @@ def time_column(table: Table) -> int:
     return column
 
 
-def read_times(table: Table, clock: Clock) -> tuple[dict[int, float], set[int]]:
-    """The model time of each row that has a valid one, and the columns that gave it."""
-    column, day = time_column(table), table.column("date")
-    texts = {row: cells[column] for row, cells in table.rows.items()}
+def read_times(
+    table: Table, clock: Clock, optional: int | None = None
+) -> tuple[dict[int, float], set[int]]:
+    """The model time of each row that has a valid one, and the columns that gave it.
+
+    `optional` is a column to read in place of the time column, and its cells may be empty.
+    """
+    column, day = time_column(table) if optional is None else optional, table.column("date")
+    texts = {row: c[column] for row, c in table.rows.items() if c[column] or optional is None}
     if day is not None and day != column:
         for row, cells in table.rows.items():
-            if re.match(r"\d\d?:\d\d", texts[row]):
+            if re.match(r"\d\d?:\d\d", cells[column]):
                 texts[row] = f"{cells[day].removesuffix(' 00:00:00')} {texts[row]}"
                 if not cells[day]:
                     table.fault(row, "has a time of day but no date. Fill the date in.")

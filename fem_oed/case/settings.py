@@ -49,11 +49,12 @@ def apply_settings(tables: dict[str, Any], settings: Mapping[str, Any]) -> dict[
     tables = copy.deepcopy(tables)
     for key, value in settings.items():
         with at(f"cannot set {quoted(key)}"):
-            _assign(tables, _parts(key), _plain(value))
+            _assign(tables, key_parts(key), _plain(value))
     return tables
 
 
-def _parts(key: object) -> list[str]:
+def key_parts(key: object) -> list[str]:
+    """The names and indices that a dotted key consists of."""
     if not isinstance(key, str) or not _KEY.fullmatch(key):
         raise InputError("it is no dotted key, such as model.diffusivity or model.velocity.0.")
     return [part[1:-1] if part[0] in "\"'" else part for part in re.findall(_PART, key)]

@@ -1,7 +1,8 @@
 """The sites table."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -12,7 +13,9 @@ from fem_oed.case import limits
 from fem_oed.case.clock import Clock
 from fem_oed.case.messages import at, quoted, suggestion
 from fem_oed.case.numerals import readings_of
+from fem_oed.case.site_groups import GroupColumns
 from fem_oed.case.tables import Table, as_name, has_column, read_table, without_unit
+from fem_oed.operators.grouping import Grouping
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
@@ -35,6 +38,7 @@ class Sites:
         noise_std: Shape (sites,), NaN where a cell is empty.
         bias_std: The standard deviation of each site's bias, likewise.
         bias_time: The bias's correlation time, in model time, likewise.
+        grouping: How the rows are grouped into candidates.
     """
 
     points: Array
@@ -44,6 +48,7 @@ class Sites:
     status: list[str] | None = None
     bias_std: Array | None = None
     bias_time: Array | None = None
+    grouping: Grouping = field(default_factory=Grouping)
 
 
 def _numbers(table: Table, column: int, key: str) -> Array:
@@ -76,7 +81,8 @@ def _durations(table: Table, column: int, clock: Clock) -> Array:
     return values
 
 
-def _names(table: Table, column: int) -> list[str]:
+def read_names(table: Table, column: int) -> list[str]:
+    """A name of its own for each row; its number from 0, if the cell is empty."""
     names: list[str] = []
     first: dict[str, int] = {}
     for i, row in enumerate(table.rows):
@@ -111,11 +117,11 @@ def _check_units(table: Table, axes: str, used: dict[str, int]) -> None:
             warn(f"{table.path}: column {heading} is not converted; it must be in the mesh's unit.")
 
 
-def _notice_ignored(table: Table, axes: str, used: dict[str, int]) -> None:
+def _notice_ignored(table: Table, axes: str, used: dict[str, int], named: Collection[int]) -> None:
     """Warn of columns that seem to say something, but are not heeded."""
     for column, heading in enumerate(table.header):
         cells = {cells[column] for cells in table.rows.values()} - {""}
-        if column in used.values() or not cells:
+        if column in used.values() or column in named or not cells:
             continue
         meant = get_close_matches(without_unit(heading).lower(), set(_OPTIONAL) - set(used), 1, 0.7)
         if meant:
@@ -161,7 +167,7 @@ def _read(
 
 def _points(table: Table, axes: str, used: dict[str, int]) -> tuple[Array, list[str] | None]:
     points = np.column_stack([_numbers(table, used[axis], axis) for axis in axes])
-    return points, _names(table, used["name"]) if "name" in used else None
+    return points, read_names(table, used["name"]) if "name" in used else None
 
 
 def read_points(
@@ -188,12 +194,16 @@ def read_sites(
     sheet: str | None = None,
     columns: dict[str, str] | None = None,
     clock: Clock = _NO_START,
+    groups: GroupColumns | None = None,
 ) -> Sites:
     """Read a sites table; `columns` gives the headings that are not the usual ones. Collective."""
     axes = "xyz"[:dimension]
     with at(path):
         table, used = _read(path, comm, sheet, axes, _OPTIONAL, columns or {}, "sensors.columns")
+        named = groups.find(table) if groups else {}
         sites = Sites(*_points(table, axes, used))
+        if groups:
+            sites.grouping = groups.read(table, named)
         if "noise_std" in used:
             sites.noise_std = _numbers(table, used["noise_std"], "noise_std")
         if "bias_std" in used:
@@ -208,5 +218,5 @@ def read_sites(
             sites.status = _status(table, flags, _FLAGS)
         table.finish()
         _check_units(table, axes, used)
-        _notice_ignored(table, axes, used)
+        _notice_ignored(table, axes, used, named.values())
     return sites

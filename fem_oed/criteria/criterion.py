@@ -2,12 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from fem_oed.criteria.blocks import BlockMatrix
-from fem_oed.criteria.relaxations import Relaxation
+from fem_oed.criteria.relaxations import Cut, Relaxation
 from fem_oed.operators.readings import Sites
 from fem_oed.runtime.arrays import Array, Indices, Mask
 from fem_oed.runtime.errors import ComputationError
@@ -41,6 +42,16 @@ class State:
         return np.array(scores) - self.value
 
     @property
+    def merits(self) -> Array:
+        """What to rank the candidates by, when more than one may still be added."""
+        return self.gains
+
+    @property
+    def intact(self) -> "State":
+        """The same design if no sensor is lost."""
+        return self
+
+    @property
     def ceilings(self) -> Array:
         """Any set of candidates adds at most the sum of these; for monotone criteria only."""
         raise NotImplementedError
@@ -48,6 +59,14 @@ class State:
     def relaxation(self, places: Indices) -> Relaxation | None:
         """Cuts on what the candidates at some places can add; None if none is cheap and safe."""
         return None
+
+    def cuts(self, places: Indices, slots: int | None) -> list[Cut]:
+        """Cheap cuts on the design with `slots` more, or any number, of some candidates."""
+        return [Cut(self.value, self.ceilings[places])]
+
+    def relaxation_for(self, places: Indices, slots: int | None) -> Relaxation | None:
+        """A relaxation that need only hold if so many of those candidates are added."""
+        return self.relaxation(places)
 
     def add(self, site: int, keep: Mask | None = None) -> "State":
         """The design with one more of the candidates; `keep`, shape (m,), thins the others."""
@@ -85,6 +104,11 @@ class Criterion(ABC):
     readings_each: int | None = None
     caveat: str | None = None
 
+    @property
+    def has_close_cuts(self) -> bool:
+        """Whether its cuts are close enough that a search over clusters adds nothing."""
+        return self.submodular
+
     @abstractmethod
     def score(self, indices: Sites) -> float:
         """The value of a design."""
@@ -116,3 +140,7 @@ class Criterion(ABC):
         except (ComputationError, np.linalg.LinAlgError):  # rounding can break so large a factor
             return math.inf
         return value + self.rounding(len(indices), value)
+
+    def covers(self, clusters: Sequence[tuple[Sites, int]]) -> Iterator[tuple[int, ...]]:
+        """Sets of sites whose `ceiling` bounds each design with so many sensors in each cluster."""
+        yield tuple(sorted(int(site) for sites, _ in clusters for site in sites))

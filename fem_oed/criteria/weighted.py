@@ -117,12 +117,17 @@ class SummedRelaxation(Relaxation):
 
     def cut(self, x: Array) -> Cut:
         """Cut every term, each from its own scalings."""
+        constants, slopes = self.cuts_of_terms([x] * len(self.parts))
+        return Cut(float(self.weights @ constants), self.weights @ slopes)
+
+    def cuts_of_terms(self, xs: Sequence[Array] | Array) -> tuple[Array, Array]:
+        """The constants and the slopes of the terms' cuts, each at its own x."""
         self._hand_out_scalings()
-        terms = zip(self.parts, self.ceilings, strict=True)
-        cuts = [sound_cut(part, x) or Cut(0.0, ceilings) for part, ceilings in terms]
+        terms = zip(self.parts, xs, self.ceilings, strict=True)
+        cuts = [sound_cut(part, x) or Cut(0.0, ceilings) for part, x, ceilings in terms]
         constants, slopes = zip(*cuts, strict=True)
-        self._collect_scalings(len(x))
-        return Cut(float(self.weights @ constants), self.weights @ np.array(slopes))
+        self._collect_scalings(len(xs[0]))
+        return np.array(constants), np.array(slopes)
 
     def ascent(self, cut: Cut) -> Array:
         """The step that the main term would take on the mean of the cuts.
@@ -136,10 +141,10 @@ class SummedRelaxation(Relaxation):
     def _hand_out_scalings(self) -> None:
         if self.scalings is None:
             return
-        for name in self.scalings.dtype.names or ():
-            part, own = self.parts[int(name)], self.scalings[name]  # type: ignore[call-overload]
-            if own.ndim == part.scaling_axes:
-                part.scalings = own
+        for number, part in enumerate(self.parts):
+            if str(number) in (self.scalings.dtype.names or ()):
+                own = self.scalings[str(number)]  # type: ignore[call-overload]
+                part.scalings = own if own.ndim == part.scaling_axes else part.scalings
 
     def _collect_scalings(self, count: int) -> None:
         found = {str(j): p.scalings for j, p in enumerate(self.parts) if p.scalings is not None}

@@ -30,7 +30,8 @@ class Members(NamedTuple):
     times: Indices
 
 
-def _reading_place(moment: Any, time: TimeGrid) -> int:
+def reading_place(moment: Any, time: TimeGrid) -> int:
+    """Which of the reading times a time is; `ALWAYS` for None."""
     if moment is None:
         return ALWAYS
     position = time.index(moment)
@@ -47,7 +48,7 @@ def _reading_places(sensors: Sensors, time: TimeGrid) -> Indices:
     places = np.full(sensors.count, ALWAYS)
     for site, moment in enumerate(sensors.grouping.when or ()):
         try:
-            places[site] = _reading_place(moment, time)
+            places[site] = reading_place(moment, time)
         except InputError as error:
             raise InputError(f"when, of site {sensors.names[site]!r}: {error}") from None
     return places

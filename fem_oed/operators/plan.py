@@ -3,11 +3,16 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fem_oed.operators.given_arrays import frozen
+from fem_oed.runtime.checks import integer
+from fem_oed.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from fem_oed.operators.scenarios import Scenarios
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +51,25 @@ class Target:
                 object.__setattr__(self, key, copy.deepcopy(value))
 
 
+@dataclass(frozen=True)
+class Limit:
+    """At most so many chosen candidates may have the same text under a heading.
+
+    Attributes:
+        by: A column of the sites table, or a label of `Sensors.grouped`. With `choose_times` it
+            may also be "time" or "site".
+        at_most: How many, fixed ones included.
+    """
+
+    by: str
+    at_most: int
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.by, str):
+            raise InputError("A limit's by must be the name of a label; see Sensors.grouped.")
+        object.__setattr__(self, "at_most", integer("at_most", self.at_most, 0))
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """The `[design]` table; see `place` for the meanings."""
@@ -60,3 +84,7 @@ class Plan:
     target: Target | None = None
     time_limit: float = 10.0
     seed: int = 0
+    limits: Sequence[Limit] = ()
+    failures: int = 0
+    goal: float | None = None
+    scenarios: "Scenarios | None" = None

@@ -207,6 +207,12 @@ class Problem:
         self.check_truth(truth)
         return truth
 
+    def with_prior_of(self, twin: "Problem") -> "Problem":
+        """This problem on the very model and prior of one that differs only in its noise."""
+        other = copy.copy(twin)
+        vars(other).update(sensors=self.sensors, noise=self.noise, source=self.source, _kept={})
+        return other
+
     @property
     def linearised(self) -> bool:
         """Whether the model, or its response to some unknown, is only a derivative."""

@@ -12,8 +12,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fem_oed.report import style
-from fem_oed.report.wording import has_gains, measure, moment, number
+from fem_oed.report import design_charts, style
+from fem_oed.report.wording import (
+    axis_name,
+    has_gains,
+    intact_value,
+    measure,
+    moment,
+    number,
+    short,
+)
 from fem_oed.runtime.arrays import Array, Indices
 
 Record = dict[str, Any]
@@ -51,6 +59,8 @@ class Chart:
 def planner_charts(record: Record) -> list[Chart]:
     """A chart for each of the planner's questions that a design's record answers."""
     questions = {
+        "trade_off": ("How many are enough?", design_charts.trade_off),
+        "scenarios": ("How does it do in each scenario?", design_charts.scenarios),
         "gain_curve": ("What does each sensor add?", _gain),
         "failure_loss": ("What if one fails?", _failure),
         "random_designs": ("Is it better than chance?", _chance),
@@ -58,7 +68,10 @@ def planner_charts(record: Record) -> list[Chart]:
     }
     if not has_gains(record):
         del questions["gain_curve"]
-    return [_chart(*entry, record) for key, entry in questions.items() if record.get(key)]
+    charts = [_chart(*entry, record) for key, entry in questions.items() if record.get(key)]
+    if design_charts.visits(record):
+        charts.insert(0, _chart("When does each read?", design_charts.schedule, record))
+    return charts
 
 
 def std_chart(std_by_time: Record) -> Chart:
@@ -80,7 +93,7 @@ def _chart(question: str, draw: Callable[[Axes, Record], str], data: Record) -> 
 def _gain(axes: Axes, record: Record) -> str:
     counts, values = ([step[key] for step in record["gain_curve"]] for key in ("count", "value"))
     axes.plot(counts, values, "o-", color=style.CHOSEN, markersize=5 if len(counts) < 30 else 2)
-    axes.set(xlabel="Number of sensors", ylabel=_axis(record))
+    axes.set(xlabel="Number of sensors", ylabel=axis_name(record))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if min(values) >= 0:
         axes.set_ylim(0, 1.06 * max(values) or 1)
@@ -95,15 +108,15 @@ def _gain(axes: Axes, record: Record) -> str:
 def _failure(axes: Axes, record: Record) -> str:
     losses = sorted(record["failure_loss"], key=lambda entry: -entry["loss"])
     shown = losses[:_MOST_BARS]
-    names = ["".join(c if c.isprintable() else " " for c in entry["name"]) for entry in shown]
-    names = [name if len(name) <= 18 else name[:17] + "…" for name in names]
+    names = [short(entry["name"]) for entry in shown]
     left = min(0.42, 0.1 + 0.018 * max(map(len, names)))
     axes.set_position((left, 0.16, 0.96 - left, 0.8))
     axes.barh(range(len(shown)), [entry["loss"] for entry in shown], 0.7, color=style.CHOSEN)
     axes.set_yticks(range(len(shown)), names, color=style.INK)
     axes.set(xlabel=f"Loss in {measure(record)}", ylim=(max(len(shown), 4) - 0.4, -0.6))
     axes.locator_params(axis="x", nbins=4)
-    answer = f"Losing sensor {losses[0]['name']} costs most: {_share(losses[0]['loss'], record)}."
+    most = _share(losses[0]["loss"], record, intact_value(record))
+    answer = f"Losing sensor {losses[0]['name']} costs most: {most}."
     if len(shown) < len(losses):
         answer += f" The chart has the {len(shown)} largest losses, and the table has all."
     return answer
@@ -116,7 +129,7 @@ def _chance(axes: Axes, record: Record) -> str:
     counts, edges = np.histogram(random["values"], 40, (min(values) - pad, max(values) + pad))
     axes.stairs(counts, edges, fill=True, color=style.FLOW, label="Random designs")
     axes.axvline(record["value"], color=style.CHOSEN, linewidth=2, label="This design")
-    axes.set(xlabel=_axis(record), ylabel="Number of designs")
+    axes.set(xlabel=axis_name(record), ylabel="Number of designs")
     axes.locator_params(nbins=5)
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 0.99), ncols=2, borderpad=0)
     return (
@@ -132,7 +145,7 @@ def _model_error(axes: Axes, record: Record) -> str:
     names = ["This design", "Design that ignores\nmodel error"]
     bars = axes.bar(names, values, 0.5, color=[style.CHOSEN, style.FLOW])
     axes.bar_label(bars, [number(value) for value in values], padding=3)
-    axes.set(ylabel=_axis(record), xlim=(-0.6, 1.6))
+    axes.set(ylabel=axis_name(record), xlim=(-0.6, 1.6))
     axes.margins(y=0.1)
     moved = len(set(strong["sensors"]) - {sensor["index"] for sensor in record["sensors"]})
     if not moved and len(strong["sensors"]) == len(record["sensors"]):
@@ -141,7 +154,7 @@ def _model_error(axes: Axes, record: Record) -> str:
     return (
         f"A design made as if the model were perfect puts {moved} of its "
         f"{len(strong['sensors'])} sensors elsewhere. Scored with model error, it would "
-        f"{verb} {_share(abs(strong['loss']), record)}."
+        f"{verb} {_share(abs(strong['loss']), record, record['value'])}."
     )
 
 
@@ -181,13 +194,8 @@ def _outline(values: Array) -> Indices:
     return np.unique([0, *extremes, every[-1]])
 
 
-def _axis(record: Record) -> str:
-    name = measure(record)
-    return f"Information {name}" if record["criterion"] == "eig" else name.capitalize()
-
-
-def _share(amount: float, record: Record) -> str:
+def _share(amount: float, record: Record, total: float) -> str:
     """An amount of the criterion, with its share of the design's value where that has meaning."""
-    if record["criterion"] == "custom" or record["value"] <= 0:
+    if record["criterion"] == "custom" or total <= 0:
         return number(amount)
-    return f"{number(amount)} ({100 * amount / record['value']:.3g}% of the total)"
+    return f"{number(amount)} ({100 * amount / total:.3g}% of the total)"

@@ -52,6 +52,7 @@ def write_report(
         measure=wording.measure(record),
         axes="xyz"[: max(map(len, positions), default=0)],
         losses={entry["index"]: entry["loss"] for entry in record.get("failure_loss") or ()},
+        grouped=wording.noun(record) == "candidates",
         biased=any("bias_std" in sensor for sensor in record["sensors"]),
         unknowns=[
             {"name": name, "unit": wording.unit_of(record, name), **std}

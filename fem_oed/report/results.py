@@ -4,6 +4,7 @@ import csv
 import json
 import re
 import tempfile
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -56,23 +57,45 @@ def write_json(path: Path, record: dict[str, Any]) -> None:
 
 
 def write_sensors(path: Path, record: dict[str, Any]) -> None:
-    """Write a design's sensors as CSV for a spreadsheet.
+    """Write a design's sensors as CSV for a spreadsheet, with a row for each site of a group.
 
     A name that a spreadsheet would run or rewrite (`=A1`, `007`, `1e5`, `3-4`), or that starts
     with an apostrophe, gets a leading apostrophe. Removing one gives every name back.
     """
-    sensors = record["sensors"]
+    sensors, more = record["sensors"], []
+    if any("sites" in sensor for sensor in sensors):
+        sensors = [
+            row for sensor in sensors for row in _site_rows(sensor, "choose_times" in record)
+        ]
+        more = ["bundle", "when"]
     positions = [[] if s["position"] is None else list(s["position"]) for s in sensors]
     axes = "xyz"[: max(map(len, positions), default=0)]
     bias = ["bias_std", "bias_time"] if any("bias_std" in s for s in sensors) else []
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8-sig", newline="") as file:
         # Quotes keep a name with a semicolon in one cell where that is a separator too.
-        file.write(",".join(["index", "name", *axes, "noise_std", *bias, "cost", "fixed"]) + "\r\n")
+        headings = ["index", "name", *axes, "noise_std", *bias, "cost", "fixed", *more]
+        file.write(",".join(headings) + "\r\n")
         table = csv.writer(file, quoting=csv.QUOTE_STRINGS)
         for sensor, position in zip(sensors, positions, strict=True):
             sensor = {"bias_std": 0.0} | sensor  # an empty cell would be read as the case's bias
             numbers = [*position, sensor["noise_std"], *map(sensor.get, bias), sensor["cost"]]
-            table.writerow([sensor["index"], _as_text(sensor["name"]), *numbers, sensor["fixed"]])
+            row = [sensor["index"], _as_text(sensor["name"]), *numbers, sensor["fixed"]]
+            table.writerow([*row, *(sensor[key] for key in more)])
+
+
+def _site_rows(sensor: dict[str, Any], is_sample: bool) -> Iterator[dict[str, Any]]:
+    """A row for each site of a candidate, with a name of its own. Their costs sum to its cost."""
+    suffix = f"@{sensor['name'].rpartition('@')[2]}" * is_sample
+    for place, site in enumerate(sensor["sites"]):
+        cost = sensor["cost"] * (place == 0) if site["cost"] is None else site["cost"]
+        yield site | {
+            "index": sensor["index"],
+            "name": site["name"] + suffix,
+            "cost": cost,
+            "fixed": sensor["fixed"],
+            "bundle": _as_text(sensor["name"]),
+            "when": site.get("date", site["time"]),
+        }
 
 
 def _as_text(name: str) -> str:

@@ -32,21 +32,27 @@ class SensorScene:
         grid: The mesh, or None if only the sites' positions are known.
         candidates: Positions of all sites, shape (sites, dimension).
         chosen: Indices of the design's sites.
-        names: The name of every site.
+        names: The name of every site, or None for one that is drawn with no name.
         fixed: Indices of the sensors already installed.
         forbidden: Indices of the sites that may not be used.
         title: The heading.
         marks: The unknowns and the target.
+        grouped: Whether the candidates are groups of readings, and not the sites.
+        links: The sites of each chosen bundle, in the order in which a line joins them.
+        scenario: The name of the scenario whose flow and unknowns are shown.
     """
 
     grid: Grid | None
     candidates: Array
     chosen: list[int]
-    names: list[str]
+    names: Sequence[str | None]
     fixed: Sequence[int] = ()
     forbidden: Sequence[int] = ()
     title: str = ""
     marks: Marks = Marks()
+    grouped: bool = False
+    links: Sequence[Sequence[int]] = ()
+    scenario: str | None = None
 
 
 @dataclass(frozen=True)

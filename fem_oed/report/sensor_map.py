@@ -25,7 +25,8 @@ def sensor_map(scene: SensorScene, off_screen: bool | None) -> pv.Plotter:
         margin = 0.06 * np.ptp(sites, axis=0)
         dimension = np.size(scene.candidates) // len(sites)
         frame = Frame(np.vstack([sites - margin, sites + margin]), dimension)
-    sensors = list(dict.fromkeys([*scene.chosen, *scene.fixed]))
+    marked = list(dict.fromkeys([*scene.chosen, *scene.fixed]))
+    sensors = [i for i in marked if scene.names[i] is not None]
     across = 24 if len(sensors) <= 25 else 19
     chosen = stamps.marker("disc", style.CHOSEN, across)
     installed = stamps.marker("square", style.INSTALLED, across)
@@ -46,6 +47,8 @@ def sensor_map(scene: SensorScene, off_screen: bool | None) -> pv.Plotter:
 
     legend = _legend(scene, chosen, installed) + marks.legend(scene.marks, across)
     legend += backdrop.legend(grid) if grid else []
+    if scene.scenario is not None:
+        legend.append(stamps.text(f"Scenario shown: {stamps.one_line(scene.scenario, 28)}"))
     plotter = open_sheet(scene.title, legend, size, off_screen)
     view = View(plotter, frame, size, area)
     if grid:
@@ -59,6 +62,8 @@ def sensor_map(scene: SensorScene, off_screen: bool | None) -> pv.Plotter:
     if not len(named):
         marks.draw_points(view, scene.marks, across + 4)
         return plotter
+    for link in map(list, scene.links):
+        view.draw(segments(sites[link[:-1]], sites[link[1:]]), 3, color=style.CHOSEN, line_width=3)
     if frame.dimension == 3:
         _draw_stems(view, named[: len(sensors)], style.CHOSEN)
         _draw_stems(view, named[len(sensors) :], style.UNKNOWN)
@@ -78,6 +83,9 @@ def sensor_map(scene: SensorScene, off_screen: bool | None) -> pv.Plotter:
     for point, tip in zip(named, tips, strict=True):
         view.stamp(stamps.leader(*tip), point, tip / 2)
     marks.draw_points(view, scene.marks, across + 4)
+    for i in sorted(set(marked) - set(sensors)):
+        shape, colour = ("square", style.INSTALLED) if i in scene.fixed else ("disc", style.CHOSEN)
+        view.stamp(stamps.marker(shape, colour, 15), sites[i])
     for i in sensors:
         view.stamp(installed if i in scene.fixed else chosen, sites[i])
     for point, label, offset in zip(named, row or labels, offsets, strict=True):
@@ -101,15 +109,16 @@ def _rise(row: list[Image]) -> float:
 
 def _label(scene: SensorScene, index: int) -> str:
     """The site's name, or its index where no font has the name's letters."""
-    name = stamps.one_line(scene.names[index], 28)
+    name = stamps.one_line(scene.names[index] or "", 28)
     return name if name and stamps.font_for(name) else f"#{index}"
 
 
 def _legend(scene: SensorScene, chosen: Image, installed: Image) -> list[Image]:
+    read, free = ("Sites read", "All sites") if scene.grouped else ("Chosen", "Candidates")
     entries = [
-        (chosen, "Chosen", len(set(scene.chosen) - set(scene.fixed))),
+        (chosen, read, len(set(scene.chosen) - set(scene.fixed))),
         (installed, "Installed", len(scene.fixed)),
-        (stamps.marker("disc", style.MUTED, 10), "Candidates", len(scene.candidates)),
+        (stamps.marker("disc", style.MUTED, 10), free, len(scene.candidates)),
         (stamps.marker("cross", style.FORBIDDEN, 12), "Forbidden", len(scene.forbidden)),
     ]
     return [stamps.row([key, stamps.text(f"{what} ({n:,})")]) for key, what, n in entries if n]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_oed.report.wording import has_gains, unit_of
+from fem_oed.report.wording import has_gains, intact_value, noun, unit_of
 
 Record = dict[str, Any]
 
@@ -25,13 +25,43 @@ def _point(position: list[float] | None) -> str:
     return ", ".join(f"{x if abs(x) > 1e-14 * size else 0:.9g}" for x in position or [])
 
 
+def _demands(record: Record) -> list[list[str]]:
+    """The rows of the scenarios' combination, the worst loss and the goal."""
+    rows = []
+    if scenarios := record.get("scenarios"):
+        label = f"{record['combine'].capitalize()} of {len(scenarios)} scenario"
+        rows.append([label + "s" * (len(scenarios) > 1), f"value = {intact_value(record):.10g}"])
+    if loss := record.get("worst_loss"):
+        left = f"value = {record['value']:.10g}"
+        if "target_std_posterior" in loss:
+            left += f", standard deviation {loss['target_std_posterior']:.4g}"
+        rows.append(["After the worst loss", f"{left} (without {', '.join(loss['names'])})"])
+    if goal := record.get("goal"):
+        proof = "proved" if goal["proved_cheapest"] else "not proved"
+        rows.append(["Goal", f"{goal['std']:.6g} is met; {proof} that no cheaper design meets it"])
+    return rows
+
+
+def _scenarios(record: Record) -> list[str]:
+    """A table of the design's figure in each scenario, and of the best for that one alone."""
+    key, heading = "value", "Value"
+    if "variance_removed" in record:
+        key, heading = "target_std_posterior", "Std after"
+    rows = []
+    for entry in record.get("scenarios") or ():
+        best = [f"{entry['best_alone'][key]:.6g}"] if "best_alone" in entry else []
+        rows.append([entry["name"], f"{entry['weight']:.3g}", f"{entry[key]:.6g}", *best])
+    headings = ["Scenario", "Weight", heading, "Best found for it alone"]
+    return _table(headings[: max(map(len, rows), default=0)], rows)
+
+
 def scores(record: Record) -> str:
     """The figures of a design or an evaluation."""
     gain = f"{record['eig']:.8g} nats (phi = {record['phi']:.10g}"
     gain += f" +- {record['standard_error']:.3g})" if "standard_error" in record else ")"
     rows = [["Expected information gain", gain]]
     if record.get("about_target"):
-        about = f"{record['value'] / 2:.8g} nats (value = {record['value']:.10g})"
+        about = f"{intact_value(record) / 2:.8g} nats (value = {intact_value(record):.10g})"
         rows.append(["About the target alone", about])
     if record.get("phi_strong") not in (None, record["phi"]):
         rows.append(["Without model error", f"phi = {record['phi_strong']:.10g}"])
@@ -39,6 +69,7 @@ def scores(record: Record) -> str:
         change = f"{record['target_std_prior']:.4g} to {record['target_std_posterior']:.4g}"
         rows.append(["Variance removed", f"{record['variance_removed']:.8g}"])
         rows.append(["Target's standard deviation", change])
+    rows += _demands(record)
     if record.get("proved_optimal"):
         rows.append(["Optimality", "proved"])
     elif record.get("upper_bound") is not None and record["value"] > 0:
@@ -54,7 +85,9 @@ def scores(record: Record) -> str:
         for name, std in (record.get("unknowns") or {}).items()
     ]
     heading = ["Unknown", "Std before", "Std after", ""]
-    return "\n".join([*_rows([*rows, ["Route", route]]), *_table(heading, unknowns)])
+    return "\n".join(
+        [*_rows([*rows, ["Route", route]]), *_table(heading, unknowns), *_scenarios(record)]
+    )
 
 
 def design(record: Record) -> str:
@@ -72,7 +105,7 @@ def design(record: Record) -> str:
         columns[heading] = [f"{each / unit:.5g}" for each in added]
     columns[""] = ["installed" if sensor["fixed"] else "" for sensor in ordered]
     rows = [list(columns), *map(list, zip(*columns.values(), strict=True))]
-    title = f"{len(sensors)} of {record['candidates']} sites, by {record['method']}"
+    title = f"{len(sensors)} of {record['candidates']} {noun(record)}, by {record['method']}"
     return "\n".join([title, *_rows(rows), "", scores(record)])
 
 
@@ -140,6 +173,7 @@ def checked(record: Record) -> str:
         ["Mesh", f"{record['cells']:,} cells, {record['unknowns']:,} nodal values"],
         ["Time", f"{record['steps']:,} steps in {record['windows']:,} windows"],
         ["Candidates", f"{record['candidates']:,}; G has {record['readings']:,} rows, held {held}"],
+        ["Scenarios", str(record.get("scenarios") or "")],
         ["Uncertain", ", ".join(record.get("uncertainties", ()))],
         ["Route", record.get("route", "")],
         ["Memory", memory],

@@ -34,6 +34,30 @@ def measure(record: dict[str, Any]) -> str:
     return "Φ of the target" if record.get("about_target") else _MEASURES[record["criterion"]]
 
 
+def axis_name(record: dict[str, Any]) -> str:
+    """The same for an axis."""
+    name = measure(record)
+    return f"Information {name}" if record["criterion"] == "eig" else name.capitalize()
+
+
+def short(name: str) -> str:
+    """A name on one short line."""
+    name = "".join(c if c.isprintable() else " " for c in name)
+    return name if len(name) <= 18 else name[:17] + "…"
+
+
+def noun(record: dict[str, Any]) -> str:
+    """What the candidates are called."""
+    if record.get("choose_times"):
+        return "samples"
+    return "candidates" if any("sites" in sensor for sensor in record["sensors"]) else "sites"
+
+
+def intact_value(record: dict[str, Any]) -> float:
+    """The criterion's value if no sensor fails."""
+    return record["worst_loss"]["value_intact"] if "worst_loss" in record else record["value"]
+
+
 def unit_of(record: dict[str, Any], unknown: str) -> str:
     """The unit that the case gives an unknown, if any."""
     return (record.get("case") or {}).get("unknowns", {}).get(unknown, {}).get("unit", "")
@@ -48,15 +72,22 @@ def gap(record: dict[str, Any]) -> float | None:
 
 def headlines(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """The few figures that head the report, each with its caption."""
-    yield str(len(record["sensors"])), f"of {record['candidates']:,} candidate sites"
+    offered = "candidate sites" if noun(record) == "sites" else noun(record)
+    yield str(len(record["sensors"])), f"of {record['candidates']:,} {offered}"
     if record["criterion"] == "custom":
         yield number(record["value"]), "on your criterion"
     if record["criterion"] == "variance":
         yield number(record["target_std_posterior"], 3), "standard deviation left in the target"
     if record.get("about_target"):
-        yield number(record["value"] / 2), "nats of information about the target"
+        yield number(intact_value(record) / 2), "nats of information about the target"
     else:
         yield number(record["eig"]), "nats of expected information gain"
+    if record.get("combine") == "worst" and measure(record) == "Φ":
+        yield number(intact_value(record) / 2), "nats in the worst scenario"
+    if loss := record.get("worst_loss"):
+        unit = 2 if record["criterion"] == "eig" else 1
+        figure = number(loss.get("target_std_posterior", record["value"] / unit), 3)
+        yield figure, "nats " * (unit == 2) + "after the worst loss"
     if record["proved_optimal"]:
         yield "Optimal", "proved: no design is better"
     elif (share := gap(record)) is not None:
@@ -65,9 +96,37 @@ def headlines(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield number(record["cost"], 6), "total cost"
 
 
+def _demands(record: dict[str, Any]) -> Iterator[str]:
+    """The scenarios and the failures that the design is for, and the goal that it meets."""
+    if len(scenarios := record.get("scenarios") or ()) > 1:
+        if record["combine"] == "mean":
+            yield f"These figures are weighted means over {len(scenarios)} scenarios."
+        else:
+            yield (
+                f"The design is for the worst of {len(scenarios)} scenarios, which leaves "
+                f"{measure(record)} at {number(intact_value(record), 6)}. Standard deviations are "
+                "the greatest of any scenario, and the information expected is the weighted mean."
+            )
+    if loss := record.get("worst_loss"):
+        count, std = len(loss["names"]), loss.get("target_std_posterior")
+        event = "one sensor fails" if count == 1 else f"{count} sensors fail"
+        yield (
+            f"It was chosen to do best if any {event}. "
+            f"The worst to lose: {', '.join(loss['names'])}. Then {measure(record)} falls to "
+            f"{number(record['value'], 6)}"
+            f"{'' if std is None else f', and the standard deviation is {number(std)}'}."
+        )
+    if goal := record.get("goal"):
+        proof = "No cheaper design does" if goal["proved_cheapest"] else "A cheaper one may exist"
+        yield (
+            f"It meets the goal of a standard deviation of {number(goal['std'])} at a cost of "
+            f"{number(record['cost'], 6)}. {proof}."
+        )
+
+
 def summary(record: dict[str, Any]) -> Iterator[str]:
     """What the design gains, how good it is proved to be, and how that was computed."""
-    installed = sum(sensor["fixed"] for sensor in record["sensors"])
+    installed, value = sum(sensor["fixed"] for sensor in record["sensors"]), intact_value(record)
     gain = f"The readings are expected to give {number(record['eig'])} nats of information"
     gain += f" (Φ = {number(record['phi'], 6)}, twice the gain)"
     gain += f", counting the {installed} already installed." if installed else "."
@@ -82,22 +141,24 @@ def summary(record: dict[str, Any]) -> Iterator[str]:
             f"{number(record['variance_removed'])}."
         )
     elif record["criterion"] == "custom":
-        yield f"The sensors were chosen by your own criterion, and score {number(record['value'])}."
+        yield f"The sensors were chosen by your own criterion, and score {number(value)}."
     elif record.get("about_target"):
         yield (
             "The sensors were chosen to tell most about the target alone: "
-            f"{number(record['value'] / 2)} nats (Φ of the target = {number(record['value'], 6)}). "
+            f"{number(value / 2)} nats (Φ of the target = {number(value, 6)}). "
             "The next figures count all that is uncertain."
         )
     yield gain
+    yield from _demands(record)
 
     proof = f"The method was “{record['method']}”. "
+    rivals = "that costs no more" if "goal" in record else "within the constraints"
     if record["proved_optimal"]:
-        proof += "It proved that no design within the constraints is better."
+        proof += f"It proved that no design {rivals} is better."
     elif record["upper_bound"] is None:
         proof += "It gives no bound, so a better design may exist."
     else:
-        proof += f"No design within the constraints can take {measure(record)} above "
+        proof += f"No design {rivals} can take {measure(record)} above "
         proof += number(record["upper_bound"], 6)
         share = gap(record)
         proof += "." if share is None else f", which is {number(100 * share, 3)}% more than this."

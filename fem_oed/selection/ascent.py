@@ -2,28 +2,39 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from fem_oed.criteria.relaxations import Cut, Relaxation, sound_cut
 from fem_oed.runtime.arrays import Array
+from fem_oed.selection.quotas import Quotas
 
 _EDGE = 9.0  # the largest logit: nearer to 0 or 1, the cuts lose digits
+_ROUNDS, _OVERFILL = 30, 1e-2  # of pricing the groups of limits; and what is then let pass
 
 
 def ascend(
-    relaxation: Relaxation, logits: Array, costs: Array, slots: int | None, money: float
+    relaxation: Relaxation,
+    logits: Array,
+    costs: Array,
+    slots: int | None,
+    money: float,
+    quotas: Quotas | None = None,
 ) -> Iterator[tuple[Cut, Array]]:
     """Yield each cut with the logits that it was made at, until a factorisation breaks down."""
+    project = partial(_project, costs=costs, slots=slots, money=money)
+    if quotas is not None:
+        project = partial(_within_quotas, project, quotas, np.zeros(len(quotas.room)))
     length, before = 1.0, np.zeros(len(logits))
-    current = _project(logits, costs, slots, money)
+    current = project(logits)
     while True:
         x = _sigmoid(current)
         if (cut := sound_cut(relaxation, x)) is None:
             return
         yield cut, current
         logits = logits + length * relaxation.ascent(cut)
-        current = _project(logits, costs, slots, money)
+        current = project(logits)
         move = _sigmoid(current) - x
         length = min(1.2 * length, 8) if move @ before >= 0 else length / 2
         before = move
@@ -31,6 +42,24 @@ def ascend(
 
 def _sigmoid(logits: Array) -> Array:
     return 1 / (1 + np.exp(-logits.clip(-_EDGE, _EDGE)))
+
+
+def _within_quotas(
+    project: Callable[[Array], Array], quotas: Quotas, prices: Array, logits: Array
+) -> Array:
+    """Project, with a price on each group that would be overfilled. `prices` is kept up to date.
+
+    A cut is valid at any weights, so the limits need only be met roughly.
+    """
+    members, room = quotas.members.astype(float), quotas.room.clip(_OVERFILL)
+    for _ in range(_ROUNDS):
+        projected = project(logits - prices @ members)
+        excess = np.log((members @ _sigmoid(projected)).clip(1e-9) / room)
+        change = np.maximum(excess / len(quotas.homes), -prices)
+        prices += change
+        if np.abs(change).max() < _OVERFILL:
+            break
+    return projected
 
 
 def _project(logits: Array, costs: Array, slots: int | None, money: float) -> Array:

@@ -6,7 +6,8 @@ import numpy as np
 
 from fem_oed.criteria.criterion import State
 from fem_oed.criteria.relaxations import Cut
-from fem_oed.runtime.arrays import Array
+from fem_oed.operators.readings import Sites
+from fem_oed.runtime.arrays import Array, Indices
 from fem_oed.selection.constraints import Constraints
 
 _PRICES = np.concatenate([[0.0, 1.0], np.geomspace(0.03, 10, 30)])
@@ -39,12 +40,20 @@ def largest_sum(weights: Array, costs: Array, slots: int | None, money: float) -
     return float(np.min(prices * money + profits.sum(axis=1)))
 
 
+def most_added(weights: Array, sites: Indices, chosen: Sites, constraints: Constraints) -> float:
+    """Bound the weight of those among some sites that complete a partial design."""
+    slots, money = constraints.slots(chosen), constraints.money(chosen)
+    bound = largest_sum(weights, constraints.costs[sites], slots, money)
+    if constraints.quotas is None:
+        return bound
+    return min(bound, constraints.quotas.after(chosen).among(sites).largest_sum(weights, slots))
+
+
 def cut_bound(cut: Cut, constraints: Constraints) -> float:
     """The most that a cut allows any feasible design."""
     fixed = list(constraints.fixed)
-    free = constraints.open_sites(fixed)
-    room = constraints.slots(fixed), constraints.money(fixed)
-    added = largest_sum(cut.weights[free], constraints.costs[free], *room)
+    free = np.flatnonzero(constraints.open_sites(fixed))
+    added = most_added(cut.weights[free], free, fixed, constraints)
     return cut.constant + float(cut.weights[fixed].sum()) + added
 
 

@@ -37,7 +37,7 @@ def suits_clusters(base: State, constraints: Constraints) -> bool:
     """Whether this search can be of use beside branch and bound."""
     criterion, slots = base.criterion, constraints.slots(base.chosen)
     free = np.flatnonzero(constraints.open_sites(base.chosen))
-    if criterion.submodular or not slots or not slots < len(free) <= _MOST_SITES:
+    if criterion.has_close_cuts or not slots or not slots < len(free) <= _MOST_SITES:
         return False
     return math.isfinite(criterion.ceiling([*base.chosen, *free]))
 
@@ -77,13 +77,14 @@ class ClusterSearch:
         from scipy.cluster.hierarchy import linkage
 
         free = np.flatnonzero(self.constraints.open_sites(self.base.chosen))
-        later, pair_gains = np.isin(self.base.candidates, free), []
+        base = self.base.intact
+        later, pair_gains = np.isin(base.candidates, free), []
         for site in free[:-1].tolist():
             if self.incumbent.expired():
                 return False
-            later &= self.base.candidates > site
-            state = self.base.add(site, later)
-            pair_gains.append(state.value - self.base.value + state.gains)
+            later &= base.candidates > site
+            state = base.add(site, later)
+            pair_gains.append(state.value - base.value + state.gains)
         clusters = [_Cluster((site,)) for site in free.tolist()]
         for first, second, *_ in linkage(np.concatenate(pair_gains).clip(0), "ward"):
             halves = clusters[int(first)], clusters[int(second)]
@@ -111,15 +112,23 @@ class ClusterSearch:
             return
         if not self._may_be_feasible(node):
             return
-        if union not in self._ceilings:
-            self._ceilings[union] = criterion.ceiling(union)
-        bound = min(bound, self._ceilings[union])
-        if self._may_win(node, bound):
-            heapq.heappush(self._queue, (-bound, next(self._arrival), node))
+        fixed = [((site,), 1) for site in self.base.chosen]
+        for cover in criterion.covers([*fixed, *((each.sites, count) for each, count in node)]):
+            if cover not in self._ceilings:
+                self._ceilings[cover] = criterion.ceiling(cover)
+            bound = min(bound, self._ceilings[cover])
+            if not self._may_win(node, bound):
+                return
+        heapq.heappush(self._queue, (-bound, next(self._arrival), node))
 
     def _may_be_feasible(self, node: _Node) -> bool:
-        """False if its cheapest design is too dear, or two of its clusters are wholly too close."""
+        """False if all its designs are too dear, overfill a group, or have a pair too close."""
         constraints = self.constraints
+        if constraints.quotas is not None:
+            quotas = constraints.quotas.after(self.base.chosen)
+            outside = ((~quotas.members[:, list(c.sites)]).sum(axis=1) - n for c, n in node)
+            if (sum((-spare).clip(0) for spare in outside) > quotas.room).any():
+                return False
         if constraints.budget is not None:
             cheapest = (np.sort(constraints.costs[list(c.sites)])[:n].sum() for c, n in node)
             if sum(cheapest) > constraints.money(self.base.chosen):

@@ -1,5 +1,6 @@
-"""Which designs are allowed: count, budget, fixed and forbidden sites, spacing."""
+"""Which designs are allowed: count, budget, fixed and forbidden sites, spacing, limits."""
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
@@ -7,10 +8,12 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_oed.operators.candidates import ALWAYS, Members
 from fem_oed.operators.readings import Sites
 from fem_oed.runtime.arrays import Indices, Mask
 from fem_oed.runtime.errors import InputError
 from fem_oed.selection.packing import cheapest_first, solve_packing
+from fem_oed.selection.quotas import GroupLimit, Quotas
 
 _SLACK = 1e-9  # so that rounding never breaks a budget or a spacing that is met exactly
 _NODES = 5000  # of the integer program that decides whether any design exists
@@ -30,10 +33,12 @@ class Constraints:
         positions: Shape (n_s, d); needed for `min_spacing`.
         min_spacing: The least distance from a new sensor to any other. Fixed ones may be closer.
         names: What to call the sites in messages.
+        limits: On how many sites of each of some groups a design may have, fixed ones included.
+        members: If candidates are groups of readings, their sites and times. `positions` are then
+            the sites', and the spacing holds between readings of the same time.
 
     Attributes:
         example: One feasible design.
-        largest: No feasible design has more sensors.
 
     Raises:
         InputError: If an argument is invalid or the constraints conflict.
@@ -50,6 +55,8 @@ class Constraints:
         positions: ArrayLike | None = None,
         min_spacing: float = 0,
         names: Sequence[str] | None = None,
+        limits: Sequence[GroupLimit] = (),
+        members: Members | None = None,
     ) -> None:
         if count is None and budget is None:
             raise InputError("The design has no size. Give count (-k), budget or both.")
@@ -73,12 +80,34 @@ class Constraints:
         self.forbidden = self._indices("forbidden", forbidden)
         self._permitted = np.ones(sites, dtype=bool)
         self._permitted[list(self.forbidden)] = False
-        self.close = self._too_close(positions) if min_spacing else None
+        self.close = self._too_close(positions, members) if min_spacing else None
+        self.quotas = Quotas.of(limits, sites)
         self.example = self._find_example()
-        cheapest = np.cumsum(np.sort(self.costs[self.open_sites(self.fixed)]))
-        self.largest = self.count or len(self.fixed) + int(
-            np.sum(cheapest <= self.money(self.fixed))
-        )
+
+    @property
+    def largest(self) -> int:
+        """No feasible design has more sensors."""
+        if self.count:
+            return self.count
+        free = np.flatnonzero(self.open_sites(self.fixed))
+        more = int(np.sum(np.cumsum(np.sort(self.costs[free])) <= self.money(self.fixed)))
+        if self.quotas is not None:
+            quotas = self.quotas.after(self.fixed).among(free)
+            more = min(more, int(quotas.largest_sum(np.ones(len(free)), None)))
+        return len(self.fixed) + more
+
+    @property
+    def has_conflicts(self) -> bool:
+        """Whether a sensor may rule out others, money aside."""
+        return self.close is not None or self.quotas is not None
+
+    def resized(
+        self, example: Sites, count: int | None = None, budget: float | None = None
+    ) -> "Constraints":
+        """The same with another count and budget, given a design that then meets them all."""
+        other = copy.copy(self)
+        other.count, other.budget, other.example = count, budget, list(example)
+        return other
 
     def money(self, chosen: Sites) -> float:
         """What is left of the budget."""
@@ -98,7 +127,13 @@ class Constraints:
             allowed &= self.costs <= self.money(chosen)
         if self.close is not None:
             allowed &= ~self.close[list(chosen)].any(axis=0)
+        if self.quotas is not None:
+            allowed &= ~self.quotas.after(chosen).blocked()
         return allowed
+
+    def permitted(self) -> list[int]:
+        """The fixed sites, and all that can each join them."""
+        return sorted([*self.fixed, *np.flatnonzero(self.open_sites(self.fixed)).tolist()])
 
     def allows(self, design: Sites) -> bool:
         """Whether a design meets every constraint."""
@@ -111,25 +146,26 @@ class Constraints:
             and members.isdisjoint(self.forbidden)
             and self.money(design) >= 0
             and (self.close is None or not self.close[np.ix_(new, list(members))].any())
+            and (self.quotas is None or bool(self.quotas.after(design).room.min() >= 0))
         )
 
     def completion(self, chosen: Sites, hint: Sites = (), nodes: int = 0) -> list[int] | None:
         """A feasible design that extends a partial one, or None if none was found.
 
-        Without spacing the answer is exact. With it, the sites of `hint` are tried first, then
-        the cheapest, and then, if `nodes` is given, `solve_packing`.
+        Without spacing or limits the answer is exact. With them, the sites of `hint` are tried
+        first, then the cheapest, and then, if `nodes` is given, `solve_packing`.
         """
         slots, money = self.slots(chosen), self.money(chosen)
         if not slots:
             return list(chosen)
-        allowed = self.open_sites(chosen)
-        for first in (hint, ()) if len(hint) and self.close is not None else ((),):
-            more = cheapest_first(allowed, self.costs, self.close, slots, money, first)
+        allowed, quotas = self.open_sites(chosen), self.quotas and self.quotas.after(chosen)
+        for first in (hint, ()) if len(hint) and self.has_conflicts else ((),):
+            more = cheapest_first(allowed, self.costs, self.close, quotas, slots, money, first)
             if more is not None:
                 return [*chosen, *more]
-        if nodes and self.close is not None:
-            nodes = nodes if allowed.sum() <= _FEW_SITES else 0
-            more, _ = solve_packing(allowed, self.costs, self.close, slots, money, nodes)
+        if nodes and self.has_conflicts:
+            nodes = nodes if self.close is None or allowed.sum() <= _FEW_SITES else 0
+            more, _ = solve_packing(allowed, self.costs, self.close, quotas, slots, money, nodes)
         return None if more is None else [*chosen, *more]
 
     def _list(self, sites: Sites) -> str:
@@ -144,20 +180,26 @@ class Constraints:
                 raise InputError(f"{key} has {site!r}. Give indices from 0 to {self.sites - 1}.")
         return tuple(sorted({int(site) for site in sites}))
 
-    def _too_close(self, positions: ArrayLike | None) -> Mask:
-        """Which pairs of distinct sites break the spacing, shape (n_s, n_s)."""
+    def _too_close(self, positions: ArrayLike | None, members: Members | None) -> Mask:
+        """Which pairs of distinct candidates break the spacing, shape (n_s, n_s)."""
         from scipy.spatial import KDTree
 
-        if positions is None or len(points := np.asarray(positions, dtype=float)) != self.sites:
+        every = np.arange(self.sites)
+        owners, sites, times = members or (every, every, np.full(self.sites, ALWAYS))
+        points = np.asarray([] if positions is None else positions, dtype=float)
+        if len(points) != sites.max() + 1:
             raise InputError("min_spacing needs a position for every site. Give the positions.")
         if not np.isfinite(points).all():
             raise InputError("min_spacing needs finite positions. Mend those that are not.")
         # Map coordinates carry rounding that is large beside the distances between sites.
         reach = self.min_spacing * (1 - _SLACK) - 4 * np.spacing(np.abs(points).max())
-        tree = KDTree(points.reshape(self.sites, -1))
-        pairs: Indices = tree.query_pairs(max(reach, 0), output_type="ndarray")
         close = np.zeros((self.sites, self.sites), dtype=bool)
-        close[pairs[:, 0], pairs[:, 1]] = True
+        for time in np.unique(times):
+            now = np.flatnonzero((times == time) | (times == ALWAYS))
+            tree = KDTree(points[sites[now]].reshape(len(now), -1))
+            pairs: Indices = owners[now[tree.query_pairs(max(reach, 0), output_type="ndarray")]]
+            close[pairs[:, 0], pairs[:, 1]] = True
+        np.fill_diagonal(close, False)
         return close | close.T
 
     def _find_example(self) -> list[int]:
@@ -191,24 +233,43 @@ class Constraints:
                 f"{wish} costs at least {spent + least:g}, but budget is {self.budget:g}. "
                 "Raise budget or lower count."
             )
-        allowed = self.open_sites(fixed)
-        more = cheapest_first(allowed, self.costs, self.close, need, money)
+        return [*fixed, *self._packed(need, wish)]
+
+    def _packed(self, need: int, wish: str) -> list[int]:
+        """So many sites that may join the fixed ones together."""
+        fixed, quotas = self.fixed, self.quotas and self.quotas.after(self.fixed)
+        if self.quotas and quotas and quotas.room.min() < 0:
+            group = int(quotas.room.argmin())
+            raise InputError(
+                f"limits allow at most {self.quotas.room[group]} with {quotas.names[group]}, and "
+                f"more are fixed: {self._list([i for i in fixed if quotas.members[group, i]])}. "
+                "Raise at_most or fix fewer."
+            )
+        request = self.open_sites(fixed), self.costs, self.close, quotas, need, self.money(fixed)
+        more, settled = cheapest_first(*request), False
         if more is None:
-            assert self.close is not None
-            more, settled = solve_packing(allowed, self.costs, self.close, need, money, _NODES)
-            if more is None:
-                others = {
-                    f"budget = {self.budget}": self.budget is not None,
-                    "the fixed sensors": fixed,
-                    "the forbidden sites": self.forbidden,
-                }
-                given = " and ".join(label for label, present in others.items() if present)
-                raise InputError(
-                    f"{wish} {'cannot be had' if settled else 'was not found'} with min_spacing = "
-                    f"{self.min_spacing:g}{', given ' * bool(given)}{given}. Lower min_spacing "
-                    f"or count{', or relax the others' * bool(given)}."
-                )
-        return [*fixed, *more]
+            more, settled = solve_packing(*request, _NODES)
+        if more is not None:
+            return more
+        causes, mend = [f"min_spacing = {self.min_spacing:g}"], "Lower min_spacing or count"
+        if quotas is not None:
+            free = np.flatnonzero(self.open_sites(fixed))
+            most = len(fixed) + int(quotas.among(free).largest_sum(np.ones(len(free)), None))
+            limits = "these limits" + f", which allow {most}" * (most < len(fixed) + need)
+            causes = [limits] if self.close is None else [*causes, limits]
+            mend = "Lower count" if self.close is None else mend
+            mend += ", or raise at_most"
+        others = {
+            f"budget = {self.budget}": self.budget is not None,
+            "the fixed sensors": fixed,
+            "the forbidden sites": self.forbidden,
+        }
+        given = " and ".join(label for label, present in others.items() if present)
+        raise InputError(
+            f"{wish} {'cannot be had' if settled else 'was not found'} with "
+            f"{' and '.join(causes)}{', given ' * bool(given)}{given}. "
+            f"{mend}{', or relax the others' * bool(given)}."
+        )
 
 
 def _is(number: object, kind: type) -> bool:

@@ -14,7 +14,7 @@ from fem_oed.criteria.criterion import State
 from fem_oed.criteria.relaxations import Cut
 from fem_oed.runtime.arrays import Array, Indices, Mask
 from fem_oed.selection.ascent import ascend
-from fem_oed.selection.bounds import largest_sum
+from fem_oed.selection.bounds import most_added
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.incumbent import Incumbent
 from fem_oed.selection.ties import TIE, exceeds, first_best
@@ -95,8 +95,12 @@ class BranchAndBound:
             totals = state.value + state.gains[places]
             best = first_best(totals)
             self.incumbent.offer([*node.chosen, node.sites[best]], totals[best])
-        if slots == 1 or not self._prune(node, Cut(state.value, state.ceilings[places])):
+        if slots == 1:
             return
+        sites = node.sites
+        for constant, weights in state.cuts(places, slots):
+            if not self._prune(node, Cut(constant, weights[sites.searchsorted(node.sites)])):
+                return
         relaxed = self._designs(node) > MANY_DESIGNS and self._relax(node)
         if relaxed and not self._prune(node, node.cut):
             return
@@ -105,11 +109,11 @@ class BranchAndBound:
     def _branch(self, node: _Node, state: State, relaxed: bool) -> None:
         """Split a node on the site that gains most: with it first, then without."""
         constraints = self.constraints
-        best = first_best(state.gains[state.candidates.searchsorted(node.sites)])
+        best = first_best(state.merits[state.candidates.searchsorted(node.sites)])
         site = int(node.sites[best])
         others = node.sites != site
         without = node.among(others)
-        if constraints.budget is not None or constraints.close is not None:
+        if constraints.budget is not None or constraints.has_conflicts:
             others &= constraints.open_sites([*node.chosen, site])[node.sites]
         within = node.among(others)
         within.chosen = (*node.chosen, site)
@@ -145,14 +149,12 @@ class BranchAndBound:
 
     def _prune(self, node: _Node, cut: Cut | None) -> bool:
         """Apply a cut to a node's bound and sites, and say whether anything of use is left."""
-        slots, money = self.constraints.slots(node.chosen), self.constraints.money(node.chosen)
-        value = self.incumbent.value
+        slots, value = self.constraints.slots(node.chosen), self.incumbent.value
         if cut and len(node.sites) >= (slots or 1):
-            costs = self.constraints.costs[node.sites]
-            added = largest_sum(cut.weights, costs, slots, money)
+            added = most_added(cut.weights, node.sites, node.chosen, self.constraints)
             node.bound = min(node.bound, cut.constant + added)
             if slots and not exceeds(value, node.bound):
-                partners = np.sort(cut.weights)[len(costs) + 1 - slots :].sum()
+                partners = np.sort(cut.weights)[len(node.sites) + 1 - slots :].sum()
                 useful = cut.constant + partners + cut.weights >= value - TIE * abs(value)
                 if not useful.all():
                     vars(node).update(vars(node.among(useful)))
@@ -167,23 +169,22 @@ class BranchAndBound:
 
     def _relax(self, node: _Node) -> bool:
         """Give the node the cut of a relaxation, if there is one."""
-        state = self._state(node)
-        relaxation = state.relaxation(state.candidates.searchsorted(node.sites))
+        state, constraints = self._state(node), self.constraints
+        slots, quotas = constraints.slots(node.chosen), constraints.quotas
+        relaxation = state.relaxation_for(state.candidates.searchsorted(node.sites), slots)
         if relaxation is None:
             return False
         if node.scalings is not None and node.scalings.ndim == relaxation.scaling_axes:
             relaxation.scalings = node.scalings
-        room = (
-            self.constraints.costs[node.sites],
-            self.constraints.slots(node.chosen),
-            self.constraints.money(node.chosen),
-        )
+        room = constraints.costs[node.sites], slots, constraints.money(node.chosen)
+        quotas = quotas and quotas.after(node.chosen).among(node.sites)
         steps = _FIRST_STEPS if node.logits is None else _STEPS
         start = np.zeros(len(node.sites)) if node.logits is None else node.logits.clip(-5, 5)
         lowest = math.inf
-        for step, (cut, logits) in enumerate(ascend(relaxation, start, *room), 1):
+        for step, (cut, logits) in enumerate(ascend(relaxation, start, *room, quotas), 1):
             self._work += _STEP_WORK
-            bound = state.value + cut.constant + largest_sum(cut.weights, *room)
+            added = most_added(cut.weights, node.sites, node.chosen, constraints)
+            bound = state.value + cut.constant + added
             if bound < lowest:
                 lowest, node.cut = bound, Cut(state.value + cut.constant, cut.weights)
             node.logits, node.scalings = logits, relaxation.scalings

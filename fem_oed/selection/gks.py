@@ -21,6 +21,7 @@ def beyond_pivoting(constraints: Constraints) -> list[str]:
         "fixed": bool(constraints.fixed),
         "forbidden": bool(constraints.forbidden),
         "min_spacing": constraints.close is not None and constraints.close.any(),
+        "limits": constraints.quotas is not None,
     }
     return [key for key, binds in binding.items() if binds]
 

@@ -42,12 +42,13 @@ def grow(
         allowed = constraints.open_sites(state.chosen)[state.candidates]
         if not allowed.any():
             return
-        merit = state.value + state.gains
+        gains = state.gains if constraints.slots(state.chosen) == 1 else state.merits
+        merit = state.value + gains
         if constraints.count is None and state.chosen and not state.criterion.monotone:
             allowed &= np.array([exceeds(total, state.value) for total in merit])
         if per_cost:
             costs = constraints.costs[state.candidates]
-            merit = state.gains / np.maximum(costs, 1e-12 * (costs.max() or 1))
+            merit = gains / np.maximum(costs, 1e-12 * (costs.max() or 1))
         merit = np.where(allowed, merit, -np.inf)
         for attempt in range(allowed.sum()):
             place = first_best(merit)

@@ -1,7 +1,7 @@
 """Choosing a design by a named method."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NoReturn
@@ -58,6 +58,7 @@ def select(
     singular_vectors: Vectors | None = None,
     sketch_vectors: Vectors | None = None,
     pivoting: str = "column",
+    rival: Sequence[int] = (),
 ) -> Selection:
     """Choose a feasible design. Every rank must call this with the same data.
 
@@ -71,6 +72,7 @@ def select(
             (n_s, k). By default they come from G, if it is dense.
         sketch_vectors: The same for a sketch of A, for `raf`.
         pivoting: "column" or "strong", for `gks` and `raf`.
+        rival: A feasible design that the methods which search must at least match.
 
     Raises:
         InputError: If the method is unknown, or cannot honour a constraint or the criterion.
@@ -97,6 +99,8 @@ def select(
 
     incumbent, base = Incumbent(expired), installed(criterion, constraints)
     greedy(base, constraints, incumbent)
+    if len(rival):
+        incumbent.offer(rival, criterion.score(rival))
     if method == "exchange":
         exchange(base, constraints, incumbent, incumbent.design, incumbent.value)
     elif method == "exhaustive":
@@ -113,7 +117,7 @@ def refuse_subset_selection(method: str) -> NoReturn:
     """Say that GKS or RAF-OED cannot serve a criterion that is not logdet(I + G)."""
     raise InputError(
         f"method '{method}' serves only criterion 'eig', with no target and no noise that sites "
-        "share. Use 'auto' or 'greedy'."
+        "share, for whole sites in one scenario with no failures. Use 'auto' or 'greedy'."
     )
 
 
@@ -142,6 +146,11 @@ def _check(criterion: Criterion, constraints: Constraints, method: str, pivoting
             )
 
 
+def may_prove(criterion: Criterion, size: int, value: float) -> bool:
+    """Whether rounding is small enough for a proof about designs of up to this size."""
+    return bool(criterion.rounding(size, value) <= _PROOF * abs(value))
+
+
 def _conclude(
     criterion: Criterion, constraints: Constraints, incumbent: Incumbent, method: str
 ) -> Selection:
@@ -149,14 +158,12 @@ def _conclude(
     design = list(incumbent.design)
     value = incumbent.value if criterion.lazy else criterion.score(design)
     rounding = criterion.rounding(constraints.largest, value)
-    proved = bool(incumbent.closed and rounding <= _PROOF * abs(value))
+    proved = bool(incumbent.closed) and may_prove(criterion, constraints.largest, value)
     bound = value if proved else max(incumbent.bound, value) + rounding
     bounded = method not in ("greedy", "exchange")
     if bounded and not proved:
         # A search cut short may prove far less than that all permitted sites score no more.
-        permitted = constraints.open_sites(constraints.fixed)
-        permitted[list(constraints.fixed)] = True
-        bound = min(bound, max(criterion.ceiling(np.flatnonzero(permitted)), value))
+        bound = min(bound, max(criterion.ceiling(constraints.permitted()), value))
     if not (bounded and math.isfinite(bound)):
         return Selection(design, value, method, time_limit_reached=incumbent.stopped)
     return Selection(design, value, method, float(bound), proved, incumbent.stopped)

@@ -16,6 +16,7 @@ from fem_oed.case.names import parse_sensors
 from fem_oed.case.readings import read_readings
 from fem_oed.case.series import read_series
 from fem_oed.case.sites import read_points, read_sites
+from fem_oed.operators.candidates import Candidates
 from fem_oed.operators.sensors import Sensors
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.console import recorded
@@ -50,8 +51,13 @@ def workbook(**sheets):
 def problem(names=None):
     """What the readers need of a problem: small2d's times, and twelve sites or named ones."""
     sensors = Sensors(np.eye(4 if names else 12), 1, names=names, positions=names and POINTS)
+    time = TimeGrid(1, 12, 4)
     return SimpleNamespace(
-        time=TimeGrid(1, 12, 4), sensors=sensors, comm=MPI.COMM_WORLD, source=None
+        time=time,
+        sensors=sensors,
+        candidates=Candidates(sensors, time),
+        comm=MPI.COMM_WORLD,
+        source=None,
     )
 
 

@@ -1,0 +1,68 @@
+"""What a case and all its scenarios have in common, and build only once."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from fem_oed.case import schema
+from fem_oed.case.candidates import locate_sensors, read_candidates
+from fem_oed.case.design import build_plan
+from fem_oed.case.folder import Folder
+from fem_oed.case.geometry import Geometry
+from fem_oed.case.messages import at
+from fem_oed.case.parameters import Parameters, names_in
+from fem_oed.case.schema_uncertain import Covariance
+from fem_oed.case.sites import Sites
+from fem_oed.case.values import FieldTable
+from fem_oed.operators.candidates import Candidates
+from fem_oed.operators.plan import Plan
+from fem_oed.operators.problem import Problem
+from fem_oed.operators.sensors import Sensors
+from fem_oed.operators.time import TimeGrid
+
+
+@dataclass
+class Common:
+    """The times, the mesh, the sites, the sensors without their noise, and the design's plan.
+
+    The `folder` has found the files of them all.
+    """
+
+    time: TimeGrid
+    geometry: Geometry
+    sites: Sites
+    sensors: Sensors
+    plan: Plan
+    folder: Folder
+    _covariances: dict[str, Any] = field(default_factory=dict)
+    _priors: dict[str, Problem] = field(default_factory=dict)
+
+    @staticmethod
+    def of(case: schema.Case, time: TimeGrid, geometry: Geometry, folder: Folder) -> "Common":
+        """Those of a case. Collective."""
+        limits = [limit.by for limit in case.design.limits or ()]
+        sites = read_candidates(case.sensors, geometry, folder, time, limits)
+        sensors = locate_sensors(case.sensors, sites, geometry)
+        with at("sensors"):
+            candidates = Candidates(sensors, time)
+        plan = build_plan(case.design, geometry, time, sensors, candidates, folder)
+        return Common(time, geometry, sites, sensors, plan, folder)
+
+    def covariance[T](self, table: Covariance, parameters: Parameters, find: Callable[[], T]) -> T:
+        """The covariance of a table: an earlier one with its factors, if that meant the same."""
+        stated = table.model_dump(mode="json")
+        if isinstance(table.std, FieldTable):  # each scenario's fingerprint must see its files
+            return find()
+        used = {name: parameters.get(name) for name in sorted(names_in(stated) & parameters.keys())}
+        key = json.dumps([stated, used])
+        if key in self._covariances:
+            parameters.note_uses(stated)
+        else:
+            self._covariances[key] = find()
+        return self._covariances[key]
+
+    def with_shared_prior(self, case: schema.Case, problem: Problem) -> Problem:
+        """A scenario's problem, with the prior of an earlier one that differs only in noise."""
+        key = json.dumps(case.model_dump(mode="json", exclude={"sensors"}))
+        return problem.with_prior_of(self._priors.setdefault(key, problem))

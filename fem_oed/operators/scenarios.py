@@ -1,0 +1,69 @@
+"""Several versions of a problem, for all of which one design must serve."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fem_oed.operators.problem import Problem
+from fem_oed.runtime.checks import one_of, positive
+from fem_oed.runtime.errors import InputError
+
+COMBINATIONS = ("mean", "worst")
+
+
+class Scenarios:
+    """Problems that share their mesh, times and candidates, such as one for each wind.
+
+    Args:
+        problems: By name.
+        weights: One for each, in their order or by name; 1 by default. They are scaled to sum to 1.
+        combine: "mean", for the weighted mean of the criterion; or "worst", for its least value.
+            The worst of "variance" is the greatest prior variance minus the greatest posterior one.
+    """
+
+    def __init__(
+        self, problems: Mapping[str, Problem], weights: Any = None, combine: str = "mean"
+    ) -> None:
+        if not isinstance(problems, Mapping) or not problems:
+            raise InputError('Scenarios needs problems by name, such as {"west": problem}.')
+        # A mapping that builds its problems when they are asked for is left to do so.
+        self.problems = dict(problems) if isinstance(problems, dict) else problems
+        self.names = list(problems)
+        self.combine = one_of("combine", combine, COMBINATIONS)
+        given = np.array(self._checked_weights(weights))
+        if not given.any():
+            raise InputError("All the scenarios' weights are 0. Give some a weight.")
+        given /= given.max()
+        self.weights = given / given.sum()
+
+    def _checked_weights(self, weights: Any) -> list[float]:
+        if weights is None:
+            return [1.0] * len(self.names)
+        if isinstance(weights, Mapping) and set(weights) == set(self.names):
+            weights = [weights[name] for name in self.names]
+        if np.shape(weights) != (len(self.names),):
+            raise InputError(f"weights must have a number for each of {len(self.names)} scenarios.")
+        return [
+            positive(f"The weight of scenario {name!r}", weight, or_zero=True)
+            for name, weight in zip(self.names, weights, strict=True)
+        ]
+
+    def versions_of(self, problem: Problem) -> list[Problem]:
+        """The problems, if they have the mesh, the times and the candidates of this one."""
+        versions = [self.problems[name] for name in self.names]
+        for name, other in zip(self.names, versions, strict=True):
+            if not isinstance(name, str) or not isinstance(other, Problem):
+                raise InputError(f"Scenario {name!r} must be a Problem, with text as its name.")
+            same = {
+                "mesh": other.layout.same_space(problem.layout),
+                "times": other.observed == problem.observed
+                and np.array_equal(other.time.times, problem.time.times),
+                "candidates": other.candidates.same_as(problem.candidates),
+            }
+            for what in (what for what, holds in same.items() if not holds):
+                raise InputError(
+                    f"Scenario {name!r} differs from the problem in its {what}. Scenarios share "
+                    "the mesh, the times and the candidates."
+                )
+        return versions
