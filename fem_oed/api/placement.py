@@ -220,7 +220,11 @@ def _placement(
             objective, criteria, constraints, plan, chosen, scored
         )
     others = comparisons(objective, searched, constraints, plan, pivoting, scored.scores["value"])
-    sizes = partial(trade_off_entries, objective, constraints, plan, chosen.indices, scored.priors)
+    # A design keeps no copy of G that can be had again from its problem's K.
+    kept = None if all(gram and gram.is_held for gram in grams) else searched
+    sizes = partial(
+        trade_off_entries, objective, constraints, plan, chosen.indices, scored.priors, kept
+    )
     trade_off = None if needs_no_gram else sizes
     return _Placement(chosen, scored, constraints, analysis, others, grams, goal, trade_off)
 

@@ -24,9 +24,12 @@ def trade_off_entries(
     plan: Plan,
     indices: list[int],
     priors: Array | None,
+    criterion: Criterion | None,
 ) -> list[dict[str, Any]]:
     """Good designs of other sizes, as `Design.trade_off` gives them. Collective."""
-    criterion = objective.after_failures(objective.over_scenarios(objective.criteria()[0], priors))
+    if criterion is None:
+        intact = objective.over_scenarios(objective.criteria()[0], priors)
+        criterion = objective.after_failures(intact)
     costs, seconds = constraints.costs, _TIME_SHARE * plan.time_limit
     search = partial(trade_off, criterion, constraints, indices, is_by_cost(constraints))
     entries = []

@@ -53,6 +53,11 @@ class BlockMatrix(ABC):
     def submatrix(self, sites: Sites) -> Array:
         """Rows and columns of k sites, site-major, shape (kT, kT)."""
 
+    def applied(self, vectors: Array) -> Array:
+        """The matrix times m vectors that are zero at most sites; shapes (n_s, T, m)."""
+        sites = np.flatnonzero(vectors.any(axis=(1, 2))).tolist()
+        return sum((self.column(site) @ vectors[site] for site in sites), np.zeros(vectors.shape))
+
     def dense(self) -> "DenseBlocks":
         """The matrix entry by entry."""
         return DenseBlocks(self.submatrix(range(self.sites)).reshape((self.sites, self.times) * 2))
@@ -68,11 +73,17 @@ class BlockMatrix(ABC):
             rows = _rows(range(len(some)), self.times, times)
             return self.submatrix(some)[np.ix_(rows, rows)]
 
+        def applied(vectors: Array) -> Array:
+            padded = np.zeros((self.sites, self.times, vectors.shape[2]))
+            padded[:sites, times] = vectors
+            return self.applied(padded)[:sites, times]
+
         return LazyBlocks(
             (sites, len(range(self.times)[times])),
             lambda: self.diagonal()[:sites, times, times],
             lambda site: self.column(site)[:sites, times, times],
             submatrix,
+            applied,
         )
 
     def whitened(self, whiteners: Array) -> "BlockMatrix":
@@ -82,11 +93,13 @@ class BlockMatrix(ABC):
             own = self.restricted(sites).whitened(whiteners[np.asarray(sites)])
             return own.submatrix(range(len(sites)))
 
+        transposed = whiteners if whiteners.ndim == 2 else whiteners.mT
         return LazyBlocks(
             (self.sites, self.times),
             lambda: _both_sides(whiteners, self.diagonal(), whiteners),
             lambda site: _both_sides(whiteners, self.column(site), whiteners[[site]]),
             submatrix,
+            lambda vectors: _left(whiteners, self.applied(_left(transposed, vectors))),
         )
 
     def cholesky(self, sites: Sites) -> Array:
@@ -112,7 +125,7 @@ class BlockMatrix(ABC):
 
 
 class LazyBlocks(BlockMatrix):
-    """A block matrix known by three functions. It keeps its diagonal."""
+    """A block matrix known by three functions, and perhaps its product. It keeps its diagonal."""
 
     def __init__(
         self,
@@ -120,8 +133,9 @@ class LazyBlocks(BlockMatrix):
         diagonal: Callable[[], Array],
         column: Callable[[int], Array],
         submatrix: Callable[[Sites], Array],
+        applied: Callable[[Array], Array] | None = None,
     ) -> None:
-        self.sites, self.times = shape
+        (self.sites, self.times), self._applied = shape, applied
         self._find_diagonal, self._column, self._submatrix = diagonal, column, submatrix
 
     @cached_property
@@ -139,6 +153,10 @@ class LazyBlocks(BlockMatrix):
     def submatrix(self, sites: Sites) -> Array:
         """Rows and columns of some sites."""
         return self._submatrix(sites)
+
+    def applied(self, vectors: Array) -> Array:
+        """By the product, if there is one: it costs a run for each vector, not for each time."""
+        return (self._applied or super().applied)(vectors)
 
 
 class DenseBlocks(BlockMatrix):
@@ -304,4 +322,5 @@ def summed(matrices: Sequence[BlockMatrix], signs: Sequence[int] | None = None) 
         lambda: total(lambda each: each.diagonal()),
         lambda site: total(lambda each: each.column(site)),
         lambda sites: total(lambda each: each.submatrix(sites)),
+        lambda vectors: total(lambda each: each.applied(vectors)),
     )

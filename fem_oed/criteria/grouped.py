@@ -9,10 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from fem_oed.criteria.blocks import BlockMatrix, DenseBlocks, FactoredBlocks
+from fem_oed.linalg.layout import chunks
 from fem_oed.operators.readings import ReadingGroups, Sites
 from fem_oed.runtime.arrays import Array, Indices
+from fem_oed.runtime.console import progress
 
 _MOST_FILLED = 1.5  # rows of a copy for each row of the matrix, beyond which none is made
+# Of a matrix that is not held, so many rows are found outright, if sites have few readings each.
+_MOST_ROWS, _FEW_READINGS = 4000, 3
+_VECTORS = 64  # in one product
 
 
 def _entries(matrix: Array, rows: Indices, columns: Indices) -> Array:
@@ -49,13 +54,28 @@ class _GroupedBlocks(BlockMatrix):
     def diagonal(self) -> Array:
         return self._diagonal
 
+    def _columns(self, readings: Indices) -> Array:
+        """Those of some readings, with a row for each reading of each group."""
+        matrix, real = self._matrix, readings >= 0
+        if not real.any():
+            return np.zeros((self._readings.size, len(readings)))
+        units = np.zeros((matrix.sites * matrix.times, real.sum()))
+        units[readings[real], np.arange(real.sum())] = 1
+        wide = matrix.applied(units.reshape(matrix.sites, matrix.times, -1)).reshape(units.shape)
+        return _entries(wide, self._readings.ravel(), np.where(real, np.cumsum(real) - 1, -1))
+
     def column(self, site: int) -> Array:
-        sites, columns = self._among_own_sites(self._readings[site])
-        if not len(sites):
-            return np.zeros((self.sites, self.times, self.times))
-        size = self._matrix.sites * self._matrix.times
-        wide = np.hstack([self._matrix.column(each).reshape(size, -1) for each in sites.tolist()])
-        return _entries(wide, self._readings.ravel(), columns).reshape(self.sites, self.times, -1)
+        return self._columns(self._readings[site]).reshape(self.sites, self.times, self.times)
+
+    def by_products(self) -> DenseBlocks:
+        """The whole matrix, from a product for each reading."""
+        readings, columns = self._readings.ravel(), []
+        with progress("Readings of the candidates", len(readings)) as tick:
+            for part in chunks(len(readings), _VECTORS):
+                columns.append(self._columns(readings[part]))
+                tick(part.stop - part.start)
+        whole = np.hstack(columns)
+        return DenseBlocks(((whole + whole.T) / 2).reshape((self.sites, self.times) * 2))
 
     def submatrix(self, sites: Sites) -> Array:
         readings = self._readings[np.asarray(sites, dtype=int)].ravel()
@@ -74,11 +94,14 @@ class _GroupedBlocks(BlockMatrix):
 
 
 def grouped(matrix: BlockMatrix, groups: ReadingGroups) -> BlockMatrix:
-    """The matrix with a block for each group, held as it was."""
+    """The matrix with a block for each group. Collective, if it is lazy."""
     readings = groups.readings
     if matrix.factor is not None:
         flat = matrix.factor.reshape(len(matrix.factor), -1)
         return FactoredBlocks(flat[:, readings] * (readings >= 0))
     gathered = _GroupedBlocks(matrix, groups)
-    is_copied = not matrix.lazy and readings.size <= _MOST_FILLED * matrix.sites * matrix.times
+    if matrix.lazy:
+        are_few = np.sum(readings >= 0) <= _FEW_READINGS * matrix.sites
+        return gathered.by_products() if are_few and readings.size <= _MOST_ROWS else gathered
+    is_copied = readings.size <= _MOST_FILLED * matrix.sites * matrix.times
     return gathered.dense() if is_copied else gathered

@@ -70,7 +70,7 @@ def planner_charts(record: Record) -> list[Chart]:
         del questions["gain_curve"]
     charts = [_chart(*entry, record) for key, entry in questions.items() if record.get(key)]
     if design_charts.visits(record):
-        charts.insert(0, _chart("When does each read?", design_charts.schedule, record))
+        charts.append(_chart("When does each read?", design_charts.schedule, record))
     return charts
 
 

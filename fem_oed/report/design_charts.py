@@ -55,8 +55,6 @@ def trade_off(axes: Axes, record: Record) -> str:
         axes.axhline(goal["std"], color=style.TARGET, linestyle="--", linewidth=1, label="Goal")
     axes.set(xlabel="Cost" if size == "cost" else "Number of sensors", ylabel=name)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=size == "count", min_n_ticks=1))
-    if min(figures) >= 0:
-        axes.set_ylim(0, 1.06 * max(*figures, figure, goal["std"] if goal else 0) or 1)
     _legend_above(axes)
 
     def told(point: Record) -> str:

@@ -63,7 +63,8 @@ def sensor_map(scene: SensorScene, off_screen: bool | None) -> pv.Plotter:
         marks.draw_points(view, scene.marks, across + 4)
         return plotter
     for link in map(list, scene.links):
-        view.draw(segments(sites[link[:-1]], sites[link[1:]]), 3, color=style.CHOSEN, line_width=3)
+        colour = style.INSTALLED if link[0] in scene.fixed else style.CHOSEN
+        view.draw(segments(sites[link[:-1]], sites[link[1:]]), 3, color=colour, line_width=3)
     if frame.dimension == 3:
         _draw_stems(view, named[: len(sensors)], style.CHOSEN)
         _draw_stems(view, named[len(sensors) :], style.UNKNOWN)

@@ -7,6 +7,7 @@ from typing import Any
 from fem_oed.operators.time import TimeGrid
 
 _MEASURES = {"eig": "Φ", "variance": "variance removed", "custom": "your criterion"}
+_LEFT = {"eig": "nats", "variance": "standard deviation", "custom": "on your criterion"}
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -87,7 +88,7 @@ def headlines(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if loss := record.get("worst_loss"):
         unit = 2 if record["criterion"] == "eig" else 1
         figure = number(loss.get("target_std_posterior", record["value"] / unit), 3)
-        yield figure, "nats " * (unit == 2) + "after the worst loss"
+        yield figure, f"{_LEFT[record['criterion']]} after the worst loss"
     if record["proved_optimal"]:
         yield "Optimal", "proved: no design is better"
     elif (share := gap(record)) is not None:

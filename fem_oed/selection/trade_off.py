@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fem_oed.criteria.criterion import Criterion, State
+from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import progress
 from fem_oed.runtime.errors import InputError
 from fem_oed.selection.constraints import Constraints
@@ -30,7 +31,7 @@ def _grown(start: State, unsized: Constraints, size: int, by_cost: bool) -> Iter
         return
 
 
-def _frontier(found: list[Found], prices: np.ndarray) -> list[Found]:
+def _frontier(found: list[Found], prices: Array) -> list[Found]:
     """Those designs that no other beats at no more cost, cheapest first."""
     kept: list[Found] = []
     for design, value in sorted(found, key=lambda each: (prices[list(each[0])].sum(), -each[1])):
@@ -60,6 +61,10 @@ def trade_off(
     whole = base
     for site in design:
         whole = whole if site in whole.chosen else whole.add(site)
+    if by_cost and len(whole.candidates):  # the next step of greedy may skip several prices
+        allowed = unsized.open_sites(design)[whole.candidates]
+        steps = zip(whole.candidates[allowed].tolist(), whole.gains[allowed], strict=True)
+        found += [((*design, site), whole.value + gain) for site, gain in steps]
     found = _frontier([*found, *_grown(whole, unsized, size, by_cost)], prices)
     nearest_first = sorted(found, key=lambda each: abs(len(each[0]) - len(design)))
     with progress("Designs of other sizes", len(found)) as tick:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from fem_oed.criteria.blocks import BlockMatrix, FactoredBlocks, LazyBlocks
-from fem_oed.linalg.operator import product
+from fem_oed.linalg.operator import Operator, product
 from fem_oed.operators.prior import Prior
 from fem_oed.operators.readings import Readout, Sites
 from fem_oed.operators.trajectories import Trajectories
@@ -16,7 +16,12 @@ from fem_oed.runtime.console import progress
 from fem_oed.sweeps.chooser import SweepChooser
 from fem_oed.sweeps.parts import HeldCovariance, ReadingCovariance
 from fem_oed.sweeps.route import Route, site_groups
-from fem_oed.sweeps.shell_blocks import block_column, last_remembered, vectors_that_fit
+from fem_oed.sweeps.shell_blocks import (
+    applied_by_site,
+    block_column,
+    last_remembered,
+    vectors_that_fit,
+)
 from fem_oed.sweeps.spaces import StoredStates
 from fem_oed.sweeps.sweep import Swept, add_over_time, sweep
 
@@ -76,10 +81,19 @@ class ColumnCovariance(ReadingCovariance):
         if self.store is not None:
             numbers = (self.numbers[each.name].column(site) for each in prior.numbers)
             return sum(numbers, self.store.column(prior, site))
+        shell, width = self._shell(prior)
+        return block_column(shell, self.readout, site, width)
+
+    def _shell(self, prior: Prior) -> tuple[Operator, float]:
+        """K as a shell matrix, and how many vectors one product may take."""
         trajectories = Trajectories(prior)
         read = trajectories.reader(self.readout.columns, self.readout.readings())
         shell = product(read, trajectories.prior, read.T, name="K")
-        return block_column(shell, self.readout, site, vectors_that_fit(trajectories.states))
+        return shell, vectors_that_fit(trajectories.states)
+
+    def _applied(self, prior: Prior, vectors: Array) -> Array:
+        shell, width = self._shell(prior)
+        return applied_by_site(shell, vectors, width)
 
     def _diagonal(self, prior: Prior) -> Array:
         times = len(self.readout.times)
@@ -96,6 +110,7 @@ class ColumnCovariance(ReadingCovariance):
             partial(self._diagonal, prior),
             partial(self._column, prior),
             lambda sites: self.among(sites).total(without).submatrix(range(len(sites))),
+            partial(self._applied, prior) if prior.uncertainties else None,
         )
 
     def among(self, sites: Sites) -> HeldCovariance:

@@ -10,7 +10,7 @@ from fem_oed.criteria.blocks import BlockMatrix, FactoredBlocks, LazyBlocks, sta
 from fem_oed.operators.noise import SiteNoise
 from fem_oed.operators.uncertainty import MODEL_ERROR
 from fem_oed.runtime.arrays import Array, Indices, Mask
-from fem_oed.sweeps.parts import ReadingCovariance
+from fem_oed.sweeps.parts import HeldCovariance, ReadingCovariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,11 @@ class Gram:
     def count(self) -> int:
         """The number of sites."""
         return len(self.noise.bias_std)
+
+    @property
+    def is_held(self) -> bool:
+        """Whether K is held whole."""
+        return isinstance(self.covariance, HeldCovariance)
 
     @property
     def taken(self) -> Mask | None:
@@ -67,7 +72,7 @@ class Gram:
             lambda site: np.multiply.outer(shared[:, site], identity),
             lambda sites: np.kron(shared[np.ix_(sites, sites)], identity),
         )
-        return self.with_noise_applied(blocks if like.lazy else blocks.dense())
+        return self.with_noise_applied(blocks.dense() if self.is_held else blocks)
 
     def with_shared_noise(self, matrix: BlockMatrix) -> BlockMatrix:
         """A whitened matrix plus the noise that sites share, so that I plus it stands for R + K."""

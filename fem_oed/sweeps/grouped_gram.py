@@ -64,7 +64,7 @@ class _GroupedGram(Gram):
             lambda site: blocks * (np.arange(count) == site)[:, None, None],
             lambda sites: block_diag(*blocks[np.asarray(sites, dtype=int)]),
         )
-        return matrix if like.lazy else matrix.dense()
+        return matrix.dense() if self.is_held else matrix
 
     def shared_noise(self, like: BlockMatrix) -> BlockMatrix | None:
         between_sites = super().shared_noise(like)

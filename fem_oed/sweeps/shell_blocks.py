@@ -40,6 +40,13 @@ def block_column(operator: Operator, readout: Readout, site: int, width: float) 
     return applied(operator, units, width).reshape(times, -1, times).transpose(1, 0, 2)
 
 
+def applied_by_site(operator: Operator, vectors: Array, width: float) -> Array:
+    """A time-major shell matrix times some vectors, of shape (sites, T, any)."""
+    by_time = vectors.transpose(1, 0, 2)
+    products = applied(operator, by_time.reshape(-1, vectors.shape[2]), width)
+    return products.reshape(by_time.shape).transpose(1, 0, 2)
+
+
 def shell_blocks(
     operator: Operator, readout: Readout, own: Callable[[Sites], BlockMatrix], width: float
 ) -> LazyBlocks:
@@ -67,6 +74,7 @@ def shell_blocks(
         diagonal,
         lambda site: block_column(operator, readout, site, width),
         lambda sites: remembered(sites).submatrix(range(len(sites))),
+        lambda vectors: applied_by_site(operator, vectors, width),
     )
 
 

@@ -150,6 +150,7 @@ def request(seed, monkeypatch):
         monkeypatch.setattr(precision, "_SQUARING", 0)
     if seed % 2:
         monkeypatch.setattr(grouped, "_MOST_FILLED", 0)
+        monkeypatch.setattr(grouped, "_MOST_ROWS", 0)
     return Request(seed)
 
 
