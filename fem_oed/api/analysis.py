@@ -107,7 +107,7 @@ def comparisons(
     count = 50 if criterion.user_code else max(fewest, min(500, int(affordable)))
     drawn = _random_designs(objective, criterion, constraints, value, count)
     found = Comparisons(random_designs=drawn)
-    has_rival = objective.has_model_error and plan.method != "random"
+    has_rival = objective.has_model_error and objective.holds_covariance and plan.method != "random"
     if criterion.user_code or objective.needs_priors or not has_rival:
         return found
     if is_quick:

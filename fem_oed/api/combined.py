@@ -154,17 +154,30 @@ class CombinedObjective:
         held = (each for each in self.objectives[1:] if each.work.fits_whole(each.scope()))
         return sum(whole_bytes(e.work.problem.prior, e.scope().readout.rows) / 2 for e in held)
 
+    @property
+    def holds_covariance(self) -> bool:
+        """Whether K for all sites is held whole in every scenario. Collective."""
+        return all(each.work.fits_whole(each.scope()) for each in self.objectives)
+
+    def in_turn(self, label: str) -> Iterator[Objective]:
+        """The objectives. If there are several, the progress bar counts them."""
+        if len(self.objectives) == 1:
+            yield self.first
+            return
+        with progress(label, len(self.objectives)) as tick:
+            for objective in self.objectives:
+                yield objective
+                tick()
+
     def criteria(self, without: Collection[str] = ()) -> tuple[list[Criterion], list[Gram]]:
         """Each scenario's criterion on all candidates, and its K."""
         what = f"Holding the matrices of {len(self.objectives)} scenarios"
         mend = "Use fewer scenarios, candidates or reading times."
         require_memory(self.problem.comm, self.further_bytes(), what, mend)
         groups, criteria, grams = self.problem.candidates.groups(), [], []
-        with progress("Scenarios", len(self.objectives)) as tick:
-            for objective in self.objectives:
-                grams.append(objective.work.gram(objective.scope()))
-                criteria.append(objective.criterion(by_groups(grams[-1], groups), without=without))
-                tick()
+        for objective in self.in_turn("Scenarios"):
+            grams.append(objective.work.gram(objective.scope()))
+            criteria.append(objective.criterion(by_groups(grams[-1], groups), without=without))
         return criteria, grams
 
     def over_scenarios(self, criteria: list[Criterion], priors: Array | None = None) -> Criterion:

@@ -10,7 +10,6 @@ from fem_oed.api.scores import ScoredDesign, Scores, exact_scores
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.failures import AfterFailures
 from fem_oed.runtime.arrays import Array
-from fem_oed.runtime.console import progress
 from fem_oed.runtime.errors import InputError
 
 _BY_SCENARIO = ("value", "phi", "target_std_prior", "target_std_posterior")
@@ -116,15 +115,13 @@ def require_survivors(failures: int, sensors: int, limit: str) -> None:
 
 def intact_scores(objective: CombinedObjective, indices: list[int]) -> CombinedScores:
     """Score a design in each scenario, with no sensor lost. Collective."""
-    candidates, each = objective.problem.candidates, []
+    candidates = objective.problem.candidates
     if not (sites := candidates.sites(indices)):
         raise InputError("The design takes no reading: none of its sites reads at those times.")
     if not candidates.are_sites:
         objective.require_covariance(len(sites), objective.features[-1:])
-    with progress("Scoring the design", len(objective.objectives)) as tick:
-        for own in objective.objectives:
-            each.append((design_scores if candidates.are_sites else exact_scores)(own, indices))
-            tick()
+    score = design_scores if candidates.are_sites else exact_scores
+    each = [score(own, indices) for own in objective.in_turn("Scoring in each scenario")]
     return gathered_scores(objective, each)
 
 

@@ -221,7 +221,7 @@ def _placement(
         )
     others = comparisons(objective, searched, constraints, plan, pivoting, scored.scores["value"])
     # A design keeps no copy of G that can be had again from its problem's K.
-    kept = None if all(gram and gram.is_held for gram in grams) else searched
+    kept = None if needs_no_gram or objective.holds_covariance else searched
     sizes = partial(
         trade_off_entries, objective, constraints, plan, chosen.indices, scored.priors, kept
     )

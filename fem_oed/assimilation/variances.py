@@ -118,6 +118,10 @@ def field_variances(
     return _sampled(posterior, slots, weight, samples, seed)[0]
 
 
+class _PriorTraces(dict[tuple[Operator, tuple[int, ...]], float]):
+    """By weight and times. They are dear, and the same for every design."""
+
+
 def region_variance(
     posterior: Posterior, times: Sequence[int], weight: Operator, seed: int, removed: float = np.inf
 ) -> tuple[float, float]:
@@ -127,7 +131,10 @@ def region_variance(
     """
     prior = posterior.problem.prior
     if is_small(prior):
-        before = weighted_trace(posterior.system, times, weight) / len(times)
+        known, key = posterior.problem.kept(_PriorTraces), (weight, tuple(times))
+        if key not in known:
+            known[key] = weighted_trace(posterior.system, times, weight)
+        before = known[key] / len(times)
         if removed > 0.9 * before:  # then the difference needs all digits
             own = sum(map(np.sum, _explained(posterior, times, weight).values()))
             removed = prior.layout.comm.allreduce(own) / len(times)
