@@ -27,7 +27,7 @@ class Run:
     result: dict[str, Any] | None
 
     def __str__(self) -> str:
-        return f"{'>' * (self.result is None)}{self.seconds:.1f} s, {self.gigabytes:.1f} GB"
+        return f"{'>' * (self.result is None)}{self.seconds:.1f} s, {self.gigabytes:.2g} GB"
 
 
 def _memory(family: list[psutil.Process]) -> int:

@@ -22,11 +22,12 @@ class Long:
     windows: int
     criterion: str = "eig"
     turning: bool = False
+    cells: int = 64
 
     def text(self) -> str:
         """The case file."""
         time = f"end = {self.windows / 10}\nsteps = {4 * self.windows}\nwindows = {self.windows}"
-        text = Usual(64, (10, 10), self.criterion).text().replace("count = 5", "count = 10")
+        text = Usual(self.cells, (10, 10), self.criterion).text().replace("count = 5", "count = 10")
         if self.turning:
             text = text.replace("[0.5, 0.1]", '["0.5 * cos(t)", "0.5 * sin(t)"]')
         return text.replace("end = 1\nsteps = 100\nwindows = 10", time)

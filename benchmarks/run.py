@@ -13,6 +13,7 @@ from statistics import median
 from analysis import analysis
 from cases import Case
 from measure import COMMAND, GREEDY, Run, measure
+from memory import memory
 from records import assimilate, proof, winds, year
 from variance import variance
 
@@ -152,7 +153,7 @@ def box() -> Iterator[Row]:
 
 ALL = [plain, paper, advection, fallback, steps, unknowns, report]
 ALL += [ranks, million, candidates, series, box]
-ALL += [variance, analysis, proof, year, assimilate, winds]
+ALL += [variance, analysis, proof, year, assimilate, winds, memory]
 
 
 def main() -> None:

@@ -16,6 +16,7 @@ from fem_oed.runtime.console import phase, warn
 from fem_oed.runtime.ranks import on_root
 from fem_oed.selection.analysis import failure_loss, gain_curve, random_scores
 from fem_oed.selection.constraints import Constraints
+from fem_oed.selection.select import SUBSPACE_METHODS
 from fem_oed.sweeps.numbers import KnownTargetError
 
 _LARGE_ROWS = 1500  # readings of a design, above which its comparisons take seconds
@@ -123,7 +124,7 @@ def comparisons(
     except KnownTargetError:  # a perfect model would leave nothing to design for
         return found
     # Like is compared with like, but a second search for a proof would double the wait.
-    method = plan.method if plan.method in ("greedy", "gks", "raf") else "exchange"
+    method = plan.method if plan.method in ("greedy", *SUBSPACE_METHODS) else "exchange"
     blind_plan = replace(plan, method=method)
     perfect = objective.first.work.problem.strong()
     sites = run_search(perfect, blind, constraints, blind_plan, pivoting).indices

@@ -11,7 +11,7 @@ from fem_oed.api.estimate_files import unknown_slots, unknowns_scene, write_fiel
 from fem_oed.api.marks import marks_of
 from fem_oed.api.result import Result
 from fem_oed.api.solution import Solution
-from fem_oed.api.uncertainty import on_grid, std_error, std_note
+from fem_oed.api.uncertainty import on_grid, std_note
 from fem_oed.assimilation.variances import SAMPLES, Variances
 from fem_oed.fem.domain import FunctionDomain
 from fem_oed.fem.fields import state_function
@@ -134,7 +134,7 @@ class Estimate(Result):
         """Its standard deviation as a DOLFINx function, and the relative error of that."""
         V, slot = self._field_slot(name, time)
         found = self._variances([slot], samples)
-        return state_function(V, found.deviations([slot])[1][:, 0]), std_error(found)
+        return state_function(V, found.deviations([slot])[1][:, 0]), found.error
 
     def state_std(self, samples: int = SAMPLES) -> tuple[Array, float]:
         """The state's posterior standard deviation, shape (state, times), and its relative error.
@@ -144,7 +144,7 @@ class Estimate(Result):
         """
         times = range(len(self.times))
         found = self._variances(times, samples)
-        return self._for_user(found.deviations(times)[1]), std_error(found)
+        return self._for_user(found.deviations(times)[1]), found.error
 
     def samples(self, count: int, seed: int | None = None) -> Array:
         """Trajectories drawn from the posterior, shape (state, times, count)."""

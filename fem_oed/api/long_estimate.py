@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from fem_oed.api.long_route import FILTER, reads_few, require_estimate_memory
-from fem_oed.api.long_scores import lost
+from fem_oed.api.scores import lost
 from fem_oed.api.solution import Request, Solution
 from fem_oed.assimilation.long_posterior import LongPosterior, long_variances
 from fem_oed.linalg.layout import Layout

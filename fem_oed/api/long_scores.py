@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_oed.api.long_route import FILTER, filters_design, require_filter_memory
 from fem_oed.api.objective import Objective, TargetInformation, TargetVariance
-from fem_oed.api.scores import ScoredDesign, Scores, exact_scores
+from fem_oed.api.scores import ScoredDesign, Scores, Spread, concluded, exact_scores, lost
 from fem_oed.assimilation.long_posterior import long_variances
 from fem_oed.operators.readings import Sites
 from fem_oed.operators.system import System
@@ -15,17 +15,11 @@ from fem_oed.records.criterion import Filtered
 from fem_oed.records.record import Record, count_numbers
 from fem_oed.records.variances import VarianceSum
 from fem_oed.runtime.arrays import Mask
-from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import CapabilityError
 from fem_oed.sweeps.numbers import NEARLY_DEPENDENT
 
 ACCURACY = 1e-7  # the relative rounding error above which a long record's figure is not exact
 _MOST_NUMBERS = 100  # of a target whose information is wanted
-
-
-def lost(what: str) -> str:
-    """The warning that rounding has spoilt a figure."""
-    return f"Precision is lost in {what}, as the noise is so small beside the signal."
 
 
 def filters_target(objective: Objective) -> bool:
@@ -75,13 +69,15 @@ def filtered_criterion(objective: Objective, record: Record) -> Filtered:
     return criterion
 
 
-def _deviations(sums: list[VarianceSum], taken: Mask) -> tuple[float, float, float, bool]:
-    """Of their mean: the std before and after, the latter's error, and whether it is precise."""
+def _spread(sums: list[VarianceSum], taken: Mask) -> Spread:
+    """That of their mean."""
     left, rounding = np.mean([each.posterior(taken) for each in sums], axis=0)
     prior, rest = np.mean([(each.prior, each.rest) for each in sums], axis=0)
     error, std = np.mean([each.rest_error for each in sums]), float(np.sqrt(left + rest))
     precise = rounding <= 20 * ACCURACY * (left + rest) + error
-    return float(np.sqrt(prior + rest)), std, float(error / (2 * std)) if std else 0.0, precise
+    return Spread(
+        float(np.sqrt(prior + rest)), std, float(error / (2 * std)) if std else 0.0, precise
+    )
 
 
 def design_scores(objective: Objective, indices: list[int]) -> ScoredDesign:
@@ -114,30 +110,13 @@ def long_scores(
         criterion.caveat,
         *(lost(key) for key, error in roundings.items() if error > ACCURACY),
     ]
-    scores = Scores(
-        indices=indices,
-        route=FILTER,
-        criterion=objective.name,
-        value=value,
-        about_target=isinstance(objective, TargetInformation),
-        phi=phi,
-        phi_strong=strong,
-        unknowns={},
-    )
-    for name, unknown in problem.prior.unknowns.items():
-        variance = record.unknown_variance(unknown, range(problem.time.windows))
-        before, after, error, precise = _deviations([variance], taken)
-        sampled = {"std_error": error} if error else {}
-        scores["unknowns"][name] = {"std_prior": before, "std_posterior": after, **sampled}
-        caveats.append(None if precise else lost(f"the std_posterior of {name!r}"))
-    if is_variance:
-        before, after, error, precise = _deviations(record.target_variances, taken)
-        scores["variance_removed"], scores["target_std_prior"] = value, before
-        scores["target_std_posterior"], scores["target_std_error"] = after, error
-        caveats.append(None if precise else lost("target_std_posterior"))
-    for caveat in filter(None, caveats):
-        warn(caveat)
-    scores["exact"] = not any(caveats)
+    unknowns = {
+        name: _spread([record.unknown_variance(unknown, range(problem.time.windows))], taken)
+        for name, unknown in problem.prior.unknowns.items()
+    }
+    target = _spread(record.target_variances, taken) if is_variance else None
+    scores = Scores(indices=indices, route=FILTER, value=value, phi=phi, phi_strong=strong)
+    scores = concluded(objective, scores, unknowns, target, caveats)
     own = criterion.restricted(places)
     own.effort = record.sensed.effort
     if is_variance:  # a smoother takes about twice its filter's time

@@ -24,9 +24,8 @@ from fem_oed.records.sensed import Functionals
 from fem_oed.records.stretches import stretch_length
 from fem_oed.runtime.console import progress, warn
 from fem_oed.selection.constraints import Constraints
-from fem_oed.selection.select import Selection
+from fem_oed.selection.select import SUBSPACE_METHODS, Selection
 
-SUBSPACE_METHODS = ("gks", "raf")
 _AFFORDABLE = 4e11  # operations for greedy on the record itself
 _GUIDE_TOLERANCE = 1e-5  # of the chain behind the rate; the bound allows for it
 _START_SHARE = 0.05  # of Φ, above which a design by the rate, which ignores the start, gets a rival

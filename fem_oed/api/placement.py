@@ -19,7 +19,6 @@ from fem_oed.api.design import Design, Shown
 from fem_oed.api.goal import reach_goal
 from fem_oed.api.long_placement import long_placement
 from fem_oed.api.long_route import require_design_memory, searches_long
-from fem_oed.api.long_search import SUBSPACE_METHODS
 from fem_oed.api.objective import Objective
 from fem_oed.api.request import checked_constraints, in_case, plan_with
 from fem_oed.api.scores import Scores
@@ -36,7 +35,7 @@ from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.ranks import together
 from fem_oed.selection.constraints import Constraints
-from fem_oed.selection.select import Selection
+from fem_oed.selection.select import SUBSPACE_METHODS, Selection
 from fem_oed.sweeps.gram import Gram
 from fem_oed.sweeps.route import fits_whole
 from fem_oed.sweeps.shell_blocks import shell_blocks, vectors_that_fit

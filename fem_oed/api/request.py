@@ -10,7 +10,6 @@ import numpy as np
 from fem_oed.api.combined import CombinedObjective
 from fem_oed.api.combined_scores import require_survivors
 from fem_oed.api.goal import check_goal
-from fem_oed.api.long_search import SUBSPACE_METHODS
 from fem_oed.api.objective import Objective
 from fem_oed.api.workspace import plan_of
 from fem_oed.criteria.failures import count_losses
@@ -21,7 +20,7 @@ from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.ranks import on_root
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.quotas import GroupLimit
-from fem_oed.selection.select import METHODS, refuse_subset_selection
+from fem_oed.selection.select import METHODS, SUBSPACE_METHODS, refuse_subset_selection
 
 
 @contextmanager

@@ -9,7 +9,7 @@ import numpy as np
 from fem_oed.api.objective import Objective, TargetInformation, TargetVariance, information
 from fem_oed.api.result import Result
 from fem_oed.api.sensor_entries import sensor_entries
-from fem_oed.api.variances_left import DesignPosterior
+from fem_oed.api.variances_left import DesignPosterior, Left
 from fem_oed.assimilation.variances import Variances, field_variances
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.operators.uncertainty import MODEL_ERROR
@@ -19,7 +19,6 @@ from fem_oed.sweeps.grouped_gram import by_groups
 
 _TARGET_KEYS = ("variance_removed", "target_std_prior", "target_std_posterior", "target_std_error")
 _ACCURACY = 1e-6  # the relative rounding error above which a value is not called exact
-_TOO_LITTLE_NOISE = "as the noise is so small beside the signal."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -147,20 +146,48 @@ class ScoredDesign(NamedTuple):
     variances: Callable[[list[int]], Variances]
 
 
-def _unknown_scores(
-    objective: Objective, posterior: DesignPosterior
-) -> dict[str, dict[str, float]]:
-    problem, scores = objective.work.problem, {}
-    for name, unknown in problem.prior.unknowns.items():
-        left = posterior.of_unknown(unknown, list(range(problem.time.windows)))
-        assert left.prior is not None
-        scores[name] = {"std_prior": left.prior**0.5, "std_posterior": left.posterior**0.5}
-        if left.error:
-            scores[name]["std_error"] = left.std_error
-        scores[name] = {key: float(figure) for key, figure in scores[name].items()}
-        if left.is_lost(left.prior):
-            warn(f"Precision is lost in the std_posterior of {name!r}, {_TOO_LITTLE_NOISE}")
+class Spread(NamedTuple):
+    """The roots of a mean variance, the error of the later, and whether rounding has spared it."""
+
+    prior: float
+    posterior: float
+    error: float
+    precise: bool
+
+
+def lost(what: str) -> str:
+    """The warning that rounding has spoilt a figure."""
+    return f"Precision is lost in {what}, as the noise is so small beside the signal."
+
+
+def concluded(
+    objective: Objective,
+    scores: Scores,
+    unknowns: dict[str, Spread],
+    target: Spread | None,
+    caveats: list[str | None],
+) -> Scores:
+    """Add to a route's own scores what all routes give alike, and warn of each caveat."""
+    scores["criterion"], scores["unknowns"] = objective.name, {}
+    scores["about_target"] = isinstance(objective, TargetInformation)
+    for name, (before, after, error, precise) in unknowns.items():
+        sampled = {"std_error": error} if error else {}
+        scores["unknowns"][name] = {"std_prior": before, "std_posterior": after, **sampled}
+        caveats.append(None if precise else lost(f"the std_posterior of {name!r}"))
+    if target is not None:
+        scores["variance_removed"], scores["target_std_prior"] = scores["value"], target.prior
+        scores["target_std_posterior"], scores["target_std_error"] = target.posterior, target.error
+        caveats.append(None if target.precise else lost("target_std_posterior"))
+    for caveat in filter(None, caveats):
+        warn(caveat)
+    scores["exact"] = not any(caveats)
     return scores
+
+
+def _spread(left: Left, removed: float = 0.0) -> Spread:
+    prior = left.posterior + removed if left.prior is None else left.prior
+    before, after = np.sqrt(np.maximum([prior, left.posterior], 0)).tolist()
+    return Spread(before, after, float(left.std_error), not left.is_lost(prior))
 
 
 def exact_scores(objective: Objective, indices: list[int]) -> ScoredDesign:
@@ -174,31 +201,24 @@ def exact_scores(objective: Objective, indices: list[int]) -> ScoredDesign:
     scores = Scores(
         indices=indices,
         route=gram.covariance.route,
-        criterion=objective.name,
         value=value,
-        about_target=isinstance(objective, TargetInformation),
         phi=information(gram).score(everyone) if has_target else value,
         phi_strong=information(gram, [MODEL_ERROR]).score(everyone),
-        unknowns=_unknown_scores(objective, posterior),
     )
-    caveats = [gram.covariance.caveat, criterion.caveat]
+    windows = list(range(work.problem.time.windows))
+    unknowns = {
+        name: _spread(posterior.of_unknown(unknown, windows))
+        for name, unknown in work.problem.prior.unknowns.items()
+    }
+    caveats, target = [gram.covariance.caveat, criterion.caveat], None
     rounding = criterion.rounding(len(indices), value)
     if isinstance(objective, TargetVariance):
-        left = posterior.of_target(objective.quantity, value)
-        prior = left.posterior + value if left.prior is None else left.prior
-        scores["variance_removed"] = value
-        scores["target_std_prior"] = float(np.sqrt(max(prior, 0)))
-        scores["target_std_posterior"] = float(np.sqrt(max(left.posterior, 0)))
-        scores["target_std_error"] = float(left.std_error)
+        target = _spread(posterior.of_target(objective.quantity, value), value)
         if rounding > _ACCURACY * value > 0:
-            caveats.append(f"Precision is lost in variance_removed, {_TOO_LITTLE_NOISE}")
-        elif left.is_lost(prior):
-            caveats.append(f"Precision is lost in target_std_posterior, {_TOO_LITTLE_NOISE}")
+            caveats.append(lost("variance_removed"))
     elif has_target and rounding > _ACCURACY * max(value, 1):
-        caveats.append(f"Precision is lost in value, {_TOO_LITTLE_NOISE}")
-    for caveat in filter(None, caveats):
-        warn(caveat)
-    scores["exact"] = not any(caveats)
+        caveats.append(lost("value"))
+    scores = concluded(objective, scores, unknowns, target, caveats)
     return ScoredDesign(
         scores, criterion, lambda times: field_variances(posterior.posterior, times, seed=work.seed)
     )

@@ -11,11 +11,6 @@ from fem_oed.report.wording import moment_in
 from fem_oed.runtime.arrays import Array
 
 
-def std_error(found: Variances) -> float:
-    """The relative error of a standard deviation at the worst node, as far as it is known."""
-    return found.error
-
-
 def std_note(found: Variances) -> str:
     """How the fields were found, in words."""
     if not found.error:

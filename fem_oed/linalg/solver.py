@@ -18,6 +18,7 @@ from fem_oed.linalg.sizing import (
     MODES,
     choose_mode,
     dense_power_cost,
+    dense_product_cost,
     factor_entries,
     fastest_package,
 )
@@ -180,8 +181,17 @@ class _Steps:
 
     @cached_property
     def _dense(self) -> Array:
+        return self._power(self._count)
+
+    def _power(self, count: int) -> Array:
+        """By squaring, where that is cheaper than the steps that it saves."""
         assert self._size is not None
-        return np.linalg.matrix_power(self._step(np.eye(self._size, order="F")), self._count)
+        if not count:
+            return np.eye(self._size, order="F")
+        if count % 2 or count / 2 * self._size < dense_product_cost(self._size):
+            return self._step(self._power(count - 1))
+        half = self._power(count // 2)
+        return (half.T @ half.T).T
 
     def _dense_pays(self, block: Array) -> bool:
         # Switching once stepping has cost as much is never worse than twice the best choice.

@@ -22,6 +22,7 @@ from fem_oed.selection.pivoting import PIVOTING
 from fem_oed.selection.random import random_design
 
 METHODS = ("auto", "greedy", "gks", "raf", "exchange", "exact", "exhaustive", "random")
+SUBSPACE_METHODS = ("gks", "raf")
 _PROOF = 1e-7  # the largest relative rounding error under which a proof is claimed
 
 Vectors = Callable[[int], Array]
@@ -90,7 +91,7 @@ def select(
             )
         return sorted(gks(vectors(constraints.largest), pivoting))
 
-    if method in ("gks", "raf", "random"):
+    if method in (*SUBSPACE_METHODS, "random"):
         if method == "random":
             design = random_design(constraints, np.random.default_rng(seed))
         else:
@@ -136,7 +137,7 @@ def _check(criterion: Criterion, constraints: Constraints, method: str, pivoting
             "method 'exact' needs bounds, which a custom criterion does not have. "
             "Use 'exhaustive' or 'auto'."
         )
-    if method in ("gks", "raf"):
+    if method in SUBSPACE_METHODS:
         if criterion.subset_matrix is None:
             refuse_subset_selection(method)
         if keys := beyond_pivoting(constraints):
