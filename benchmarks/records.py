@@ -82,7 +82,7 @@ def winds() -> Iterator["Row"]:
 
 
 def assimilate_with_gaps() -> None:
-    """Assimilate case.toml here and save the result. The values do not affect the time."""
+    """Assimilate case.toml here, and save it with its fields. The values do not affect the time."""
     import json
 
     import numpy as np
@@ -93,7 +93,7 @@ def assimilate_with_gaps() -> None:
     readings = rng.normal(0, 0.05, (len(problem.observed), 10))
     readings[rng.random(readings.shape) < 0.1] = np.nan
     estimate = oed.assimilate(problem, readings, sensors=range(0, 100, 11))
-    estimate.save("out", pictures=False)
+    estimate.save("out")
     if problem.comm.rank == 0:
         json.dump({"route": estimate.route}, sys.stdout)
 

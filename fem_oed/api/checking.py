@@ -7,16 +7,33 @@ import numpy as np
 from fem_oed.api.combined import CombinedObjective, workspaces
 from fem_oed.api.long_route import (
     FILTER,
-    filter_bytes,
+    design_bytes,
 )
 from fem_oed.api.long_scores import require_scorable
+from fem_oed.api.long_search import search_bytes
+from fem_oed.api.objective import Objective, TargetVariance
 from fem_oed.api.placement import searches_by_filters
 from fem_oed.api.request import checked_constraints
+from fem_oed.assimilation.prior_covariances import is_small
 from fem_oed.fem.linear_model import FiniteElementModel
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem
+from fem_oed.operators.quantity import StateQuantity
 from fem_oed.runtime.memory import GB, rank_memory
 from fem_oed.runtime.version import RESULT_FORMAT, VERSION
+from fem_oed.sweeps.route import standing_bytes
+
+_TRACE_COPIES = 9  # of a matrix of the state's size squared
+
+
+def _trace_bytes(objective: Objective) -> float:
+    """The peak memory for the exact prior variance of a region, which a small state has."""
+    prior = objective.work.problem.prior
+    if not (isinstance(objective, TargetVariance) and is_small(prior)):
+        return 0.0
+    is_region = isinstance(objective.quantity, StateQuantity) and objective.quantity.probes is None
+    matrix = 8.0 * prior.layout.counts.max() * prior.layout.size
+    return standing_bytes(prior) + is_region * _TRACE_COPIES * matrix
 
 
 def _route(combined: CombinedObjective, plan: Plan, sensors: int) -> tuple[str, bool, float]:
@@ -24,10 +41,10 @@ def _route(combined: CombinedObjective, plan: Plan, sensors: int) -> tuple[str, 
     objective = combined.first
     if searches_by_filters(combined, plan, sensors):
         require_scorable(objective, sensors)
-        return FILTER, False, filter_bytes(objective, sensors)
+        return FILTER, False, max(design_bytes(objective, sensors), search_bytes(objective, plan))
     route = objective.work.route(objective.scope())
     peak_bytes = route.peak_bytes + objective.search_bytes(route) + combined.further_bytes()
-    return route.words(), route.whole, peak_bytes
+    return route.words(), route.whole, max(peak_bytes, _trace_bytes(objective))
 
 
 def check(problem: Problem) -> dict[str, Any]:

@@ -28,7 +28,7 @@ def long_solution(request: Request) -> Solution:
     further = 0 if probes is None else probes.shape[1]
     few = bool(used) and reads_few(problem, len(used) + further, work.reduce)
     held = list(used) if few else list(range(count))  # the candidates in the chain
-    require_estimate_memory(problem, len(held) + further, few)
+    require_estimate_memory(problem, len(used), len(held) + further, few)
     record = Record(problem, held, quantity, work.seed, work.reduce, None if few else used, few)
     functionals, chain = record.functionals, record.functionals.reduction.chain
     # Each rank smooths its share of the outputs.

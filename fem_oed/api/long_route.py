@@ -1,6 +1,7 @@
 """When a record counts as long, and what its filters cost. `check` and the run both ask here."""
 
 from fem_oed.api.objective import Objective, TargetVariance
+from fem_oed.linalg.sizing import DENSE_LIMIT
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.quantity import StateQuantity
@@ -9,11 +10,14 @@ from fem_oed.records.reduction import holds_whole
 from fem_oed.records.sizing import chain_bytes
 from fem_oed.runtime.errors import CapabilityError
 from fem_oed.runtime.memory import require_memory
-from fem_oed.sweeps.route import fits_whole, require_whole, standing_bytes
+from fem_oed.sweeps.route import fits_whole, require_whole, standing_bytes, whole_bytes
+from fem_oed.sweeps.spaces import sweep_bytes
 
 FILTER = "Kalman filter"
 # K is the cheaper up to so many times, and for longer records up to so many readings.
 LONG_TIMES, LONG_ROWS = 100, 2500
+# The same where a large model changes, as K's sweep then takes every reading back to the start.
+_CHANGING_TIMES, _CHANGING_STEPS = 40, 50_000
 _MANY_CANDIDATES, _FEW_READ = 150, 0.1  # from which, and up to what share, the unread are apart
 _TRAJECTORIES = 7  # that a MAP solve holds at its peak
 
@@ -29,7 +33,11 @@ def _can_filter(problem: Problem) -> bool:
 def is_long(problem: Problem, functionals: int) -> bool:
     """Whether a filter serves so many functionals better than their K."""
     times = len(problem.time.times)
-    return times > LONG_TIMES and functionals * times > LONG_ROWS and _can_filter(problem)
+    long = times > LONG_TIMES and functionals * times > LONG_ROWS
+    model = problem.prior.model
+    if model.pencil is None and not model.uniform and model.layout.size > DENSE_LIMIT:
+        long |= times > _CHANGING_TIMES and functionals * times**2 > _CHANGING_STEPS
+    return long and _can_filter(problem)
 
 
 def _probes(objective: Objective) -> int:
@@ -59,7 +67,17 @@ def filter_bytes(objective: Objective, sensors: int) -> float:
         objective.quantity, StateQuantity
     )
     has_field = (has_field and not probes) or len(prior.numbers) < len(prior.unknowns)
-    return standing_bytes(prior) + chain_bytes(prior, sensors + probes, has_field)
+    return standing_bytes(prior) + chain_bytes(prior, sensors + probes, has_field, sensors)
+
+
+def design_bytes(objective: Objective, sensors: int) -> float:
+    """The same by whichever route."""
+    if filters_design(objective, sensors):
+        return filter_bytes(objective, sensors)
+    problem = objective.work.problem
+    sweep = sweep_bytes(problem.prior.model, sensors, problem.observed.stop)
+    held = whole_bytes(problem.prior, sensors * len(problem.observed))
+    return standing_bytes(problem.prior) + sweep + held
 
 
 def require_filter_memory(objective: Objective, sensors: int) -> None:
@@ -84,12 +102,14 @@ def reads_few(problem: Problem, functionals: int, reduce: bool) -> bool:
     return has_basis and count > _MANY_CANDIDATES and functionals <= _FEW_READ * count
 
 
-def require_estimate_memory(problem: Problem, functionals: int, with_fields: bool) -> None:
+def require_estimate_memory(
+    problem: Problem, sensors: int, functionals: int, with_fields: bool
+) -> None:
     """The same for an estimate, which holds whole trajectories. Collective."""
     prior = problem.prior
     changing = [each.covariance.layout for each in prior.unknowns.values() if each.changes]
     rows = sum(layout.counts.max() for layout in (prior.layout, *changing))
-    size = standing_bytes(prior) + chain_bytes(prior, functionals, with_fields)
+    size = standing_bytes(prior) + chain_bytes(prior, functionals, with_fields, sensors)
     size += _TRAJECTORIES * 8.0 * rows * len(problem.time.times)
     what = f"Assimilating {problem.time.windows} windows"
     require_memory(problem.comm, size, what, "Use fewer windows, a coarser mesh or more nodes.")

@@ -21,10 +21,13 @@ from fem_oed.records.markov import Markov, markov_of
 from fem_oed.records.record import Record
 from fem_oed.records.reduction import holds_whole
 from fem_oed.records.sensed import Functionals
+from fem_oed.records.sizing import reduction_bytes
 from fem_oed.records.stretches import stretch_length
 from fem_oed.runtime.console import progress, warn
+from fem_oed.runtime.memory import require_memory
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.select import SUBSPACE_METHODS, Selection
+from fem_oed.sweeps.route import standing_bytes
 
 _AFFORDABLE = 4e11  # operations for greedy on the record itself
 _GUIDE_TOLERANCE = 1e-5  # of the chain behind the rate; the bound allows for it
@@ -126,6 +129,25 @@ def _by_excerpts(
     return LongSearch(found, criterion, f"{sizes} windows")
 
 
+def search_bytes(objective: Objective, plan: Plan) -> float:
+    """About the peak memory of a rank that searches on a stand-in. Collective.
+
+    Raises:
+        InputError: That does not fit.
+    """
+    work, problem = objective.work, objective.work.problem
+    if plan.method in SUBSPACE_METHODS or not _has_rate(objective, markov_of(problem.prior)):
+        part, target, _ = excerpts(problem, objective.target)[0]
+        own = type(objective)(Workspace(part, work.seed, reduce=work.reduce), target)
+        route = own.work.route(own.scope())
+        return route.peak_bytes + own.search_bytes(route)
+    count = problem.sensors.count
+    size = standing_bytes(problem.prior) + reduction_bytes(problem.prior, count)
+    what, mend = f"The information rate of {count} candidates", "Use fewer, or more nodes."
+    require_memory(problem.comm, size, what, mend)
+    return size
+
+
 def long_search(
     objective: Objective, constraints: Constraints, plan: Plan, pivoting: str
 ) -> LongSearch:
@@ -138,6 +160,7 @@ def long_search(
         criterion = filtered_criterion(objective, record)
         chosen = run_search(problem, criterion, constraints, plan, "column")
         return LongSearch(chosen, criterion, None, record)
+    search_bytes(objective, plan)
     if by_scores and _has_rate(objective, markov):
         found = _by_rate(objective, constraints, plan)
     else:

@@ -27,6 +27,7 @@ from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.memory import Share, rank_memory
 
+_LEAST_KEPT = 0.25  # of the stages of a model that changes
 _MOST_KEPT = 400  # factorisations; each may hold communicators, of which MPI has about 2,000
 _WATCHED_UPDATES = 9  # each must set its values on every call, so a few show what they set
 
@@ -121,7 +122,9 @@ class LinearModel(FiniteElementModel):
     def _room(self) -> float:
         """How many stages keep their factorisation."""
         room = Share.STEP_FACTORS * rank_memory(self.layout.comm)
-        return min(_MOST_KEPT, room / self._stage_bytes)
+        room = min(_MOST_KEPT, room / self._stage_bytes)
+        # So small a part of them would take all that memory, and save little time.
+        return 1 if self._varies and room < _LEAST_KEPT * self._stage_count else room
 
     @property
     def _stage_bytes(self) -> float:

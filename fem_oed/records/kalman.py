@@ -16,7 +16,7 @@ from fem_oed.runtime.console import progress
 from fem_oed.runtime.errors import ComputationError
 
 _SETTLED = 1e-11  # the relative change in a stretch below which a recursion stands still
-_KEPT_BYTES = 3e8  # of covariances; beyond that they are found again from checkpoints
+KEPT_BYTES = 3e8  # of covariances; beyond that they are found again from checkpoints
 
 Wanted = Mapping[int, Array]  # rows that read the state, by time
 
@@ -83,7 +83,7 @@ class Filter:
         padding = (observed.start, len(stretches.chain) - observed.stop), (0, 0)
         self._white = np.pad(np.where(taken, noise.white, 0), padding)  # 0 where nothing is read
         size = max(link.size for link in set(stretches.chain))
-        roomy = 8.0 * size**2 * len(stretches) <= _KEPT_BYTES
+        roomy = 8.0 * size**2 * len(stretches) <= KEPT_BYTES
         self._interval = 1 if roomy else math.isqrt(len(stretches))
         self._updates: list[_Update] = []
         self._checkpoints: dict[int, Array] = {}

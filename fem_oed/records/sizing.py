@@ -1,32 +1,65 @@
 """The memory of a chain and its filters, before they are built."""
 
+from typing import NamedTuple
+
 from fem_oed.operators.prior import Prior
+from fem_oed.records.kalman import KEPT_BYTES
 from fem_oed.records.markov import remembered
 from fem_oed.records.reduction import holds_whole
+from fem_oed.records.stretches import stretch_length
 
-# Coordinates for each functional, and how many times more with fields, as measured on advection
-# and diffusion in two dimensions.
-_BASIS, _STEADY, _MOVING, _FIELDS = 25, 10, 14, 4
-_WORKING_COPIES = 40  # of a matrix over the coordinates
+# As measured on advection and diffusion in two dimensions.
+_STATES = 100  # that finding a steady chain holds for each functional
+_STEADY, _MOVING = 9, 14  # coordinates for each functional
+_FIELDS = 450  # and further ones that carry a field
+_NOISE = 110  # columns of a reduced link's noise
+_WORKING_COPIES, _STRETCH_COPIES = 20, 3  # of a matrix over the coordinates; of a stretch
 
 
-def chain_bytes(prior: Prior, functionals: int, with_fields: bool) -> float:
-    """About how much a rank needs for some functionals, and perhaps to carry whole fields too."""
-    layouts = [prior.layout, *(each.covariance.layout for each in remembered(prior))]
-    size, local = sum(each.size for each in layouts), sum(each.counts.max() for each in layouts)
-    windows, kinds = len(prior.model.windows), len(set(prior.model.windows))
-    steady = prior.model.uniform and all(len(set(u.feeds)) == 1 for u in prior.unknowns.values())
-    if holds_whole(size, steady):
-        return 8.0 * size**2 * (_WORKING_COPIES + 3 * kinds)
-    spaces = _FIELDS if with_fields else 1
-    if steady:
-        basis, coordinates = (min(size, each * functionals) for each in (_BASIS, _STEADY))
-        return 8.0 * (
-            4 * local * basis + _WORKING_COPIES * min(spaces * coordinates, 2 * size) ** 2
+class _Process(NamedTuple):
+    """The rows of the enlarged state, the most on a rank, and whether its windows are alike."""
+
+    size: int
+    local: int
+    steady: bool
+
+    @staticmethod
+    def of(prior: Prior) -> "_Process":
+        layouts = [prior.layout, *(each.covariance.layout for each in remembered(prior))]
+        fed_alike = all(len(set(each.feeds)) == 1 for each in prior.unknowns.values())
+        return _Process(
+            sum(each.size for each in layouts),
+            sum(each.counts.max() for each in layouts),
+            prior.model.uniform and fed_alike,
         )
-    coordinates = min(size, _MOVING * functionals)
-    return (
-        8.0
-        * windows
-        * (3 * min(spaces * coordinates, 2 * size) ** 2 + with_fields * local * coordinates)
-    )
+
+
+def reduction_bytes(prior: Prior, functionals: int) -> float:
+    """About how much a rank needs to find the chain of some functionals."""
+    size, local, steady = _Process.of(prior)
+    if holds_whole(size, steady):
+        return 8.0 * size**2 * (_WORKING_COPIES + 3 * len(set(prior.model.windows)))
+    return 8.0 * local * min(_STATES * functionals, 8 * size)
+
+
+def chain_bytes(
+    prior: Prior, functionals: int, with_fields: bool, sensors: int | None = None
+) -> float:
+    """The same for filtering too, and perhaps for carrying whole fields.
+
+    `sensors` is how many of the functionals are read. Default: all.
+    """
+    size, local, steady = _Process.of(prior)
+    times, sensors = len(prior.model.time.times), functionals if sensors is None else sensors
+    coordinates, noise, links = size, size, 0.0
+    if not holds_whole(size, steady):
+        own = min(size, (_STEADY if steady else _MOVING) * functionals)
+        coordinates, noise = own + with_fields * min(size, _FIELDS), _NOISE
+        links = 0.0 if steady else times * (2.0 * coordinates**2 + with_fields * local * own)
+    length = stretch_length(coordinates, sensors) if steady else 1
+    rows = coordinates + length * sensors  # of a stretch
+    gains = times * sensors * rows  # of a filter that never settles
+    working = _STRETCH_COPIES * rows * length * noise + _WORKING_COPIES * coordinates**2
+    covariances = 8.0 * coordinates**2 * times / length
+    covariances *= covariances <= KEPT_BYTES
+    return max(reduction_bytes(prior, functionals), 8.0 * (links + gains + working) + covariances)

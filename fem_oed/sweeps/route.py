@@ -16,7 +16,7 @@ from fem_oed.sweeps.spaces import require_sweep_memory, sweep_bytes
 DENSE_ROWS = 8000  # beyond which K is worked with by columns
 GROUP_ROWS = 900  # of the K of the candidates that are then swept together
 _COPIES = 8  # of a matrix that forming two parts of K and searching take at the peak
-_OVERHEAD = 4e8  # bytes that the libraries take
+_OVERHEAD = 2e8  # bytes that the libraries take
 
 
 @dataclass(frozen=True)

@@ -41,3 +41,20 @@ def test_both_refuse_information_about_too_many_numbers():
     for run in (check, oed.place):
         with pytest.raises(oed.CapabilityError, match="at most 100 numbers"):
             run(problem)
+
+
+def test_both_refuse_a_search_that_does_not_fit_where_the_design_would(monkeypatch):
+    many = {"mesh.cells": [40, 40], "sensors.grid.count": [25, 20], "unknowns": None}
+    problem = unknowns(3000, **many, **{"design": {"count": 1, "criterion": "eig"}})
+    monkeypatch.setenv("FEM_OED_MEMORY_GB", "0.5")
+    for run in (check, oed.place):
+        with pytest.raises(oed.InputError, match="information rate of 500 candidates needs"):
+            run(problem)
+
+
+def test_a_large_changing_model_is_filtered_sooner(monkeypatch):
+    monkeypatch.setattr("fem_oed.api.long_route.DENSE_LIMIT", 0)
+    many = {"sensors.grid.count": [5, 5]}
+    assert check(unknowns(45, **many))["route"] != "Kalman filter"
+    changing = unknowns(45, **many, **{"model.diffusivity": "0.02 * (2 + sin(t))"})
+    assert check(changing)["route"] == "Kalman filter"
