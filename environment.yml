@@ -26,6 +26,7 @@ dependencies:
   - threadpoolctl>=3.5.0
   - pillow>=11.1.0
   - psutil>=7.0.0
+  - tomlkit>=0.13.2
   - jinja2>=3.1.4
   - cffi>=1.17.1
   - pytest>=9.1.1

@@ -43,13 +43,8 @@ NoReduce = Annotated[bool, _option("--no-reduce", help="Take every time step in 
 _SENSORS = "all, names such as 3,17,Weir (#3 is always an index), or a design.json."
 
 
-@contextmanager
-def _run(
-    case: Path, settings: list[str] | None, out: Path | None, quiet: bool
-) -> Iterator[tuple[Any, Path]]:
-    """Yield the case and a folder that takes its results. The block has one progress bar."""
-    from fem_oed.case.settings import parse_settings
-
+def _folder(case: Path, out: Path | None, quiet: bool) -> Path:
+    """A folder that takes a case's results."""
     logger.setLevel(logging.ERROR if quiet else logging.WARNING)
     folder = out or Path(f"{case.stem}-out")
 
@@ -60,6 +55,17 @@ def _run(
             path.rmdir()
 
     on_root(WORLD, probe)
+    return folder
+
+
+@contextmanager
+def _run(
+    case: Path, settings: list[str] | None, out: Path | None, quiet: bool
+) -> Iterator[tuple[Any, Path]]:
+    """Yield the case and a folder that takes its results. The block has one progress bar."""
+    from fem_oed.case.settings import parse_settings
+
+    folder = _folder(case, out, quiet)
     with whole_run({"load": 1, "work": 8, "save": 2}):
         problem = oed.load_case(case, set=parse_settings(settings or ()))
         phase("work")
@@ -246,6 +252,30 @@ def assimilate(
     _show(
         estimate.record(), lambda r: f"{summaries.estimate(r)}\nSaved in {folder}", as_json, quiet
     )
+
+
+@app.command()
+def fit(
+    case: Case,
+    readings: Annotated[Path, _option(help="A table of readings.")],
+    until: Annotated[
+        str | None, _option(metavar="TIME", help="Use no reading after this time or date.")
+    ] = None,
+    seed: Seed = None,
+    settings: Settings = None,
+    out: Out = None,
+    no_plot: NoPlot = False,
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Learn the case's settings from readings, and write the fitted case."""
+    from fem_oed.case.settings import parse_settings
+
+    folder, changes = _folder(case, out, quiet), parse_settings(settings or ())
+    result = oed.fit(case, readings, until=until, set=changes, seed=seed, keep=folder)
+    result.save(folder, pictures=not no_plot)
+    then = f"Saved in {folder}. Next: fem-oed place {folder / 'fitted.toml'}"
+    _show(result.record(), lambda r: f"{summaries.fitted(r)}\n\n{then}", as_json, quiet)
 
 
 def run() -> None:

@@ -163,7 +163,8 @@ def assimilate(
         long = by_gram and is_long(problem, problem.sensors.count)
         solved = (long_solution if long else solution)(request)
         found = solved.found
-        diagnosis = diagnostics(problem, used.tolist(), table[:, used], solved.precision)
+        forecast = problem.sensors.read(problem.forecast).T[np.ix_(problem.observed, used)]
+        diagnosis = diagnostics(problem, used.tolist(), table[:, used], forecast, solved.precision)
 
         unknowns, at_points, target_mean = {}, None, None
         for unknown, variances in zip(problem.prior.numbers, solved.number_variances, strict=True):

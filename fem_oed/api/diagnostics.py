@@ -28,22 +28,23 @@ def _misfit_words(found: Diagnosis, count: int) -> str:
 
 
 def diagnostics(
-    problem: Problem, sites: Sequence[int], readings: Array, precision: Precision
+    problem: Problem, sites: Sequence[int], readings: Array, forecast: Array, precision: Precision
 ) -> dict[str, Any] | None:
     """Warn of what chance cannot explain, and give it as a record has it. Collective.
 
     Args:
         problem: The problem.
         sites: The sensors that have readings.
-        readings: Shape (reading times, those sensors), with NaN where there is none.
+        readings: Shape (first reading times, those sensors), with NaN where there is none.
+        forecast: Theirs.
         precision: That of the readings.
     """
     if not len(sites):
         return None
     time, names = problem.time, [problem.sensors.names[site] for site in sites]
-    forecast = problem.sensors.read(problem.forecast).T[np.ix_(problem.observed, sites)]
+    moments = time.reading_times[: len(readings)]
     # Rounding may differ between ranks, and a test's verdict must not.
-    found = problem.comm.bcast(diagnose(precision, readings - forecast, time.reading_times))
+    found = problem.comm.bcast(diagnose(precision, readings - forecast, moments))
     if found.misfit:
         warn(_misfit_words(found, int(np.sum(~np.isnan(readings)))))
     for drift in found.drifts:

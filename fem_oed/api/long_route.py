@@ -5,10 +5,9 @@ from fem_oed.linalg.sizing import DENSE_LIMIT
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.quantity import StateQuantity
-from fem_oed.records.markov import markov_of
+from fem_oed.records.markov import can_filter, markov_of
 from fem_oed.records.reduction import holds_whole
 from fem_oed.records.sizing import chain_bytes
-from fem_oed.runtime.errors import CapabilityError
 from fem_oed.runtime.memory import require_memory
 from fem_oed.sweeps.route import fits_whole, require_whole, standing_bytes, whole_bytes
 from fem_oed.sweeps.spaces import sweep_bytes
@@ -22,14 +21,6 @@ _MANY_CANDIDATES, _FEW_READ = 150, 0.1  # from which, and up to what share, the 
 _TRAJECTORIES = 7  # that a MAP solve holds at its peak
 
 
-def _can_filter(problem: Problem) -> bool:
-    try:
-        factors = [each.covariance.factor for each in problem.prior.uncertainties]
-    except CapabilityError:
-        return False
-    return bool(factors) and problem.prior.model.has_adjoint
-
-
 def is_long(problem: Problem, functionals: int) -> bool:
     """Whether a filter serves so many functionals better than their K."""
     times = len(problem.time.times)
@@ -37,7 +28,7 @@ def is_long(problem: Problem, functionals: int) -> bool:
     model = problem.prior.model
     if model.pencil is None and not model.uniform and model.layout.size > DENSE_LIMIT:
         long |= times > _CHANGING_TIMES and functionals * times**2 > _CHANGING_STEPS
-    return long and _can_filter(problem)
+    return long and can_filter(problem.prior)
 
 
 def _probes(objective: Objective) -> int:

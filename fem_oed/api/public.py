@@ -5,6 +5,8 @@ from fem_oed.api.assimilation import assimilate, synthetic_readings
 from fem_oed.api.design import Design
 from fem_oed.api.estimate import Estimate
 from fem_oed.api.evaluation import Evaluation, evaluate, gram
+from fem_oed.api.fit_result import Fit
+from fem_oed.api.fitting import fit
 from fem_oed.api.placement import place
 from fem_oed.case.load import load_case
 from fem_oed.case.readings import read_readings

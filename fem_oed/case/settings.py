@@ -49,15 +49,25 @@ def apply_settings(tables: dict[str, Any], settings: Mapping[str, Any]) -> dict[
     tables = copy.deepcopy(tables)
     for key, value in settings.items():
         with at(f"cannot set {quoted(key)}"):
-            _assign(tables, key_parts(key), _plain(value))
+            assign(tables, key, value)
     return tables
 
 
 def key_parts(key: object) -> list[str]:
-    """The names and indices that a dotted key consists of."""
+    """The names and indices in a dotted key."""
     if not isinstance(key, str) or not _KEY.fullmatch(key):
         raise InputError("it is no dotted key, such as model.diffusivity or model.velocity.0.")
     return [part[1:-1] if part[0] in "\"'" else part for part in re.findall(_PART, key)]
+
+
+def dotted(parts: Iterable[str]) -> str:
+    """The key that has these parts."""
+
+    def spelt(part: str) -> str:
+        is_bare = re.fullmatch(_PART, part) and part[0] not in "\"'"
+        return part if is_bare else f"'{part}'" if '"' in part else f'"{part}"'
+
+    return ".".join(map(spelt, parts))
 
 
 def _plain(value: Any) -> Any:
@@ -71,7 +81,9 @@ def _plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _assign(tables: dict[str, Any], parts: list[str], value: Any) -> None:
+def assign(tables: dict[str, Any], key: str, value: Any) -> None:
+    """Apply one setting, in place."""
+    parts, value = key_parts(key), _plain(value)
     holder: Any = tables
     for depth, part in enumerate(parts[:-1]):
         slot = _slot(holder, part, ".".join(parts[:depth]))

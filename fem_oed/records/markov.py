@@ -49,6 +49,15 @@ def remembered(prior: Prior) -> list[Uncertainty]:
     return [u for u in prior.uncertainties if u.response is not None or u.correlation.memory.any()]
 
 
+def can_filter(prior: Prior) -> bool:
+    """Whether it has what a chain is made from: the adjoint, and every covariance's factor."""
+    try:
+        factors = [each.covariance.factor for each in prior.uncertainties]
+    except CapabilityError:
+        return False
+    return bool(factors) and prior.model.has_adjoint
+
+
 class Markov:
     """s_t = transition_t s_{t−1} + injections, from s = 0 before time 0.
 

@@ -68,21 +68,27 @@ def planner_charts(record: Record) -> list[Chart]:
     }
     if not has_gains(record):
         del questions["gain_curve"]
-    charts = [_chart(*entry, record) for key, entry in questions.items() if record.get(key)]
+    charts = [chart(*entry, record) for key, entry in questions.items() if record.get(key)]
     if design_charts.visits(record):
-        charts.append(_chart("When does each read?", design_charts.schedule, record))
+        charts.append(chart("When does each read?", design_charts.schedule, record))
     return charts
 
 
 def std_chart(std_by_time: Record) -> Chart:
     """Prior and posterior standard deviation against time."""
-    return _chart("How does it change with time?", _std, std_by_time)
+    return chart("How does it change with time?", _std, std_by_time)
 
 
-def _chart(question: str, draw: Callable[[Axes, Record], str], data: Record) -> Chart:
+def chart(
+    question: str,
+    draw: Callable[[Axes, Record], str],
+    data: Record,
+    size: tuple[float, float] = (4.8, 3.1),
+) -> Chart:
+    """Draw on new axes of so many inches. The drawing returns the answer."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=(4.8, 3.1))
+        figure = Figure(figsize=size)
         # Fixed margins: a layout engine would draw each chart twice.
         answer = draw(figure.add_axes((0.16, 0.16, 0.8, 0.75)), data)
         svg = io.BytesIO()
@@ -163,8 +169,8 @@ def _std(axes: Axes, data: Record) -> str:
     line = "o-" if len(prior) < 30 else "-"
     times, label = np.asarray(data["times"]), "Time"
     if start := data.get("start"):
-        unit = next((name for name, size in _UNITS.items() if times[-1] >= 3 * size), "Seconds")
-        times, label = times / _UNITS[unit], f"{unit} from {moment(0, start)}"
+        unit, size = fitting_unit(times[-1])
+        times, label = times / size, f"{unit} from {moment(0, start)}"
     lines = ("Prior", prior, style.FLOW), ("Posterior", posterior, style.CHOSEN)
     for name, values, color in lines:
         shown = _outline(values)
@@ -182,6 +188,12 @@ def _std(axes: Axes, data: Record) -> str:
         "Root mean square over the candidate sites. At the last time the readings take it "
         f"from {number(prior[-1])} to {number(posterior[-1])}."
     )
+
+
+def fitting_unit(seconds: float) -> tuple[str, float]:
+    """The name and the seconds of the unit for an axis of this length."""
+    name = next((name for name, size in _UNITS.items() if seconds >= 3 * size), "Seconds")
+    return name, _UNITS[name]
 
 
 def _outline(values: Array) -> Indices:

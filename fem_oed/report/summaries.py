@@ -161,6 +161,34 @@ def estimate(record: Record) -> str:
     return "\n".join([*_rows(rows), *_table(["Unknown", "Estimate", "Std", ""], unknowns)])
 
 
+def fitted(record: Record) -> str:
+    """The values of a fit, and how well it predicts."""
+    settings = [
+        [
+            name,
+            f"{value:.6g}",
+            "" if error is None else f"{error:.3g}",
+            "see the warning" * (name in record["undetermined"]),
+        ]
+        for name, value in record["values"].items()
+        for error in [record["standard_errors"][name]]
+    ]
+    search = "reached a maximum" if record["converged"] else "did not reach a maximum"
+    rows = [
+        ["Readings", f"{record['readings']:,} from {len(record['validation']['sites'])} sites"],
+        ["Log likelihood", f"{record['log_likelihood']:.8g}"],
+        ["Search", f"{search} in {record['evaluations']} evaluations"],
+    ]
+    if sites := record["sites"]:
+        share = f"{sites['model_share']:.0%} the model's and the rest the record's"
+        rows.append(["Covariance at the sites", share])
+    if record["validation"]["count"]:
+        rows.append(["Each site left out", validated(record["validation"])])
+    return "\n".join(
+        [*_rows([["Setting", "Value", "Standard error", ""], *settings]), "", *_rows(rows)]
+    )
+
+
 def checked(record: Record) -> str:
     """What `check` found."""
     held = "whole" if record["gram_held_whole"] else "by columns"

@@ -11,11 +11,14 @@ from fem_oed.runtime.bar import Bar, Phases, Task
 
 logger = logging.getLogger("fem_oed")
 _recorders: list[list[str]] = []
+_mutes: list[None] = []  # one for each open `muted`
 _bars: list[Bar] = []  # the one bar, once for each open run
 
 
 def warn(message: str) -> None:
     """Tell the user, once, of something that may spoil a result. Call it on every rank."""
+    if _mutes:
+        return
     repeated = any(message in notes for notes in _recorders)
     for notes in _recorders:
         if message not in notes:
@@ -32,6 +35,16 @@ def recorded() -> Iterator[list[str]]:
         yield _recorders[-1]
     finally:
         _recorders.pop()
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Drop the warnings of a block whose results are only trials."""
+    _mutes.append(None)
+    try:
+        yield
+    finally:
+        _mutes.pop()
 
 
 @contextmanager

@@ -1,0 +1,119 @@
+"""A fitted case, and its files."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from fem_oed.api.families import Family
+from fem_oed.api.result import Result
+from fem_oed.api.trials import SITE_STD, SITE_TIME
+from fem_oed.case.site_records import record_entries
+from fem_oed.operators.site_effects import SiteEffects, SiteRecord
+from fem_oed.report import summaries
+from fem_oed.report.results import prepare_folder, write_json
+from fem_oed.runtime.console import warn
+from fem_oed.runtime.files import replacing
+from fem_oed.runtime.ranks import on_root
+from fem_oed.runtime.version import RESULT_FORMAT, VERSION
+
+CASE_FILE, RECORD_FILE, REPORT_FILE = "fitted.toml", "site_effects.json", "fit.html"
+
+
+def write_case(
+    folder: Path, family: Family, values: dict[str, float], record: SiteRecord | None, heading: str
+) -> None:
+    """Write the case with these values, if there is one, and the sites' record. Serial."""
+    prepare_folder(folder)
+    settings: dict[str, Any] = dict(values)
+    if record is not None:
+        write_json(folder / RECORD_FILE, record_entries(record))
+        own = {"std": settings.pop(SITE_STD), "correlation_time": settings.pop(SITE_TIME)}
+        settings["site_effects"] = own | {"file": RECORD_FILE}
+    if (text := family.case_text(folder, settings, heading)) is not None:
+        with replacing(folder / CASE_FILE) as scratch:
+            scratch.write_text(text, encoding="utf-8")
+
+
+def write_unfinished(
+    folder: Path, family: Family, values: dict[str, float], record: SiteRecord | None, height: float
+) -> None:
+    """Write the best values so far, in place of any earlier fit's files. Serial."""
+    heading = "Fitted in part: the search had not ended. Run fem-oed fit on this file to go on."
+    write_case(folder, family, values, record, heading)
+    entries = {"values": values, "standard_errors": dict.fromkeys(values), "log_likelihood": height}
+    versions = {"format": RESULT_FORMAT, "version": VERSION, "converged": False}
+    write_json(folder / Fit.file, versions | entries)
+    (folder / REPORT_FILE).unlink(missing_ok=True)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Fit(Result):
+    """What `fit` found. Its `problem` is the fitted one, ready for `place` and `assimilate`.
+
+    Attributes:
+        values: By setting. Durations are in the model's unit of time.
+        standard_errors: Likewise; None for a setting that has none.
+        undetermined: For each setting that the readings leave open or drive to a limit, the cause.
+        log_likelihood: The log density of the readings under the fitted problem.
+        converged: Whether the search reached a maximum.
+        evaluations: How many likelihoods it took.
+        readings: How many were used.
+        validation: `count`, `rmse` and `coverage` when each site is left out in turn; the same
+            for each of the `sites`; and their errors `in_time`.
+        correlations: The observed and the fitted, `by_distance` and `by_lag`.
+        diagnostics: As an estimate's.
+        sites: If the sites were learnt: what validation chose, and their offsets and noise.
+        site_effects: Then also what `Problem.with_site_effects` takes.
+    """
+
+    file = "fit.json"
+    values: dict[str, float]
+    standard_errors: dict[str, float | None]
+    undetermined: dict[str, str] = dataclasses.field(repr=False)
+    log_likelihood: float
+    converged: bool
+    evaluations: int
+    readings: int
+    validation: dict[str, Any] = dataclasses.field(repr=False)
+    correlations: dict[str, Any] = dataclasses.field(repr=False)
+    diagnostics: dict[str, Any] | None = dataclasses.field(repr=False)
+    sites: dict[str, Any] | None = dataclasses.field(repr=False)
+    site_effects: SiteEffects | None = dataclasses.field(repr=False)
+    _family: Family = dataclasses.field(repr=False)
+
+    def _entries(self) -> dict[str, Any]:
+        keys = ["converged", "values", "standard_errors", "undetermined", "log_likelihood"]
+        keys += ["readings", "evaluations", "diagnostics", "sites", "validation", "correlations"]
+        time = self.problem.time
+        unit = None if time.start is None else time.unit
+        return {key: getattr(self, key) for key in keys} | {"time_unit": unit}
+
+    def summary(self) -> str:
+        """The main figures, as the command prints them."""
+        return summaries.fitted(self.record())
+
+    def save(self, folder: str | Path, *, pictures: bool = True) -> None:
+        """Write fit.json and fit.html; for a case fitted.toml; for learnt sites site_effects.json.
+
+        Args:
+            folder: Where; it is created.
+            pictures: Whether to write the report.
+        """
+        learnt = None if self.site_effects is None else self.site_effects.record
+        heading = f"Fitted by fem-oed fit to {self.readings:,} readings; see {self.file}."
+        folder = self._write(
+            folder, lambda where, _: write_case(where, self._family, self.values, learnt, heading)
+        )
+        if not pictures:
+            self._note_older(folder, REPORT_FILE)
+            return
+
+        def write() -> None:
+            from fem_oed.report.fit_page import write_fit_report
+
+            write_fit_report(folder / REPORT_FILE, self.record(), self.problem.time)
+
+        try:
+            on_root(self.problem.comm, write)
+        except Exception as error:  # the results are on disk, and stay valid
+            warn(f"{folder / REPORT_FILE} was not written: {error}")

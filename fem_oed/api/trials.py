@@ -1,0 +1,137 @@
+"""The likelihood of a family's problems, many at a time."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_oed.api.families import Family, Values
+from fem_oed.fitting.history import History
+from fem_oed.fitting.likelihood import forecast_at, innovations_of, process_of
+from fem_oed.fitting.offsets import Offsets
+from fem_oed.fitting.process import Innovations, Process
+from fem_oed.fitting.scoring import Setting
+from fem_oed.operators.problem import Problem
+from fem_oed.operators.site_effects import SiteEffects, SiteRecord
+from fem_oed.runtime.arrays import Array
+from fem_oed.runtime.console import muted
+from fem_oed.runtime.errors import ComputationError
+from fem_oed.runtime.ranks import together
+
+SITE_STD, SITE_TIME = "site_effects.std", "site_effects.correlation_time"
+
+
+class Trials:
+    """Some readings' innovations, as a function of the settings. Its methods are collective.
+
+    Args:
+        family: The problems.
+        history: The readings.
+        offsets: How the sites' offsets are taken out, if the sites are learnt.
+        seed: For a model whose K is sketched.
+
+    Attributes:
+        settings: The family's, and those of the sites' own terms if the sites are learnt.
+        plain: The record of the sites, as if they followed the model.
+        count: How many likelihoods have been found.
+    """
+
+    def __init__(
+        self, family: Family, history: History, offsets: Offsets | None, seed: int
+    ) -> None:
+        self.family, self.history, self.offsets, self._seed = family, history, offsets, seed
+        sensors, self.count = family.first.sensors, 0
+        positions = None if sensors.positions is None else sensors.positions[history.sites]
+        self.plain = SiteRecord.plain([sensors.names[site] for site in history.sites], positions)
+        self.settings = list(family.settings)
+        self._multiples: dict[bytes, Array | None] = {}
+        if offsets is not None:
+            size = float(np.nanstd(offsets.removed(self.residuals(family.first))))
+            interval = float(np.median(np.diff(family.first.time.reading_times)))
+            own = Setting(SITE_STD, 0.3 * size, 0.0, positive=True, is_std=True)
+            guesses = own, Setting(SITE_TIME, 3 * interval, 0.0, positive=True)
+            stated = {each.name for each in self.settings}
+            self.settings += [each for each in guesses if each.name not in stated]
+
+    def named(self, values: Array) -> dict[str, float]:
+        """Some values by their settings' names."""
+        return dict(zip((each.name for each in self.settings), values.tolist(), strict=True))
+
+    def _own(self, values: Values) -> Values:
+        """Those that the family knows."""
+        learnt = () if self.offsets is None else (SITE_STD, SITE_TIME)
+        return {key: value for key, value in values.items() if key not in learnt}
+
+    def problem(self, values: Values, record: SiteRecord | None = None) -> Problem:
+        """The problem at some values; if the sites are learnt, with a record of them."""
+        problem = self.family.problem(self._own(values))
+        if self.offsets is None:
+            return problem
+        return problem.with_site_effects(self.effects(values, record or self.plain))
+
+    @staticmethod
+    def effects(values: Values, record: SiteRecord) -> SiteEffects:
+        """The sites' effects at some values."""
+        return SiteEffects(values[SITE_STD], values[SITE_TIME], record)
+
+    def residuals(self, problem: Problem) -> Array:
+        """The readings less a problem's forecast."""
+        sites, readings = self.history
+        return readings - forecast_at(problem, sites, len(readings))
+
+    def process(self, problem: Problem, times: int | None = None) -> Process:
+        """That of the readings, or of their first times."""
+        sites, readings = self.history
+        return process_of(problem, sites, times or len(readings), self._seed)
+
+    def record_at(self, values: Array) -> SiteRecord | None:
+        """The sites with their offsets alone, at some values that have been tried."""
+        multiples = self._multiples[values.tobytes()]
+        if self.offsets is None or multiples is None:
+            return None
+        return replace(self.plain, periods=tuple(self.offsets.cycles), offsets=multiples)
+
+    def _one(self, values: Array) -> tuple[Innovations, Array | None]:
+        named = self.named(values)
+        problem = self.family.trial(self._own(named))
+        residuals, multiples = self.residuals(problem), None
+        if self.offsets is not None:
+            multiples = self.offsets.multiples(residuals)
+            residuals = residuals - self.offsets.terms(len(residuals)) @ multiples.T
+            problem = problem.with_site_effects(self.effects(named, self.plain))
+        found = innovations_of(self.process(problem), residuals)
+        # Rounding may differ between the ranks, and the search must not.
+        found, multiples = problem.comm.bcast((found, multiples))
+        PETSc.garbage_cleanup(problem.comm)
+        if not np.isfinite(found.log_likelihood):
+            raise ComputationError("The readings' likelihood is not finite: the model blows up.")
+        return found, multiples
+
+    def _if_valid(self, values: Array) -> tuple[Innovations | None, Array | None]:
+        try:
+            return self._one(values)
+        except (ValueError, ArithmeticError, ComputationError):  # InputError is a ValueError
+            return None, None
+
+    def evaluate(
+        self, many: list[Array], tick: Callable[[], None], must_hold: bool = False
+    ) -> list[Innovations | None]:
+        """The innovations at each of some values; None where a problem cannot be built or solved.
+
+        With `must_hold`, that is an error instead.
+        """
+        comm, one = self.family.first.comm, self._one if must_hold else self._if_valid
+        ranks, found = comm.size if self.family.apart else 1, []
+        with muted(), np.errstate(all="ignore"):
+            for first in range(0, len(many), ranks):
+                if self.family.apart:
+                    with together(comm):
+                        own = [one(each) for each in many[first:][comm.rank : comm.rank + 1]]
+                    found += [each for part in comm.allgather(own) for each in part]
+                else:
+                    found.append(one(many[first]))
+                tick()
+        self.count += len(many)
+        self._multiples |= {each.tobytes(): pair[1] for each, pair in zip(many, found, strict=True)}
+        return [pair[0] for pair in found]
