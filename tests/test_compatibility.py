@@ -32,7 +32,7 @@ def surface():
     found = {}
     for name in oed.__all__:
         item = getattr(oed, name)
-        if name in ("Design", "Evaluation", "Estimate"):
+        if name in ("Design", "Evaluation", "Estimate", "Fit"):
             members = {*dir(item), *(field.name for field in dataclasses.fields(item))}
             found[name] = sorted(member for member in members if not member.startswith("_"))
         else:

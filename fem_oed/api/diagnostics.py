@@ -1,6 +1,7 @@
 """A diagnosis of readings, as warnings and as a part of a result."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,17 +19,22 @@ def _misfit_words(found: Diagnosis, count: int) -> str:
     if found.misfit == "small":
         return (
             f"The readings fit the case too well: {costs}, so the standard deviations are too "
-            "large. Allow less noise or model error; `fit` finds how much."
+            "large. Allow less noise or model error, or fit them."
         )
     return (
         f"The readings do not fit the case: {costs}, so the standard deviations are too small. "
-        "Check for faulty readings and wrong units, or allow more noise or model error; `fit` "
-        "finds how much."
+        "Check for faulty readings and wrong units. Else allow more noise or model error, or fit "
+        "them."
     )
 
 
 def diagnostics(
-    problem: Problem, sites: Sequence[int], readings: Array, forecast: Array, precision: Precision
+    problem: Problem,
+    sites: Sequence[int],
+    readings: Array,
+    forecast: Array,
+    precision: Precision,
+    learnt_from: bool = False,
 ) -> dict[str, Any] | None:
     """Warn of what chance cannot explain, and give it as a record has it. Collective.
 
@@ -38,6 +44,7 @@ def diagnostics(
         readings: Shape (first reading times, those sensors), with NaN where there is none.
         forecast: Theirs.
         precision: That of the readings.
+        learnt_from: Whether the sites' record comes from these readings, and so fits them too well.
     """
     if not len(sites):
         return None
@@ -45,6 +52,8 @@ def diagnostics(
     moments = time.reading_times[: len(readings)]
     # Rounding may differ between ranks, and a test's verdict must not.
     found = problem.comm.bcast(diagnose(precision, readings - forecast, moments))
+    if learnt_from and found.misfit == "small":
+        found = replace(found, misfit=None)
     if found.misfit:
         warn(_misfit_words(found, int(np.sum(~np.isnan(readings)))))
     for drift in found.drifts:

@@ -15,6 +15,7 @@ from fem_oed.case.rewriting import rewritten
 from fem_oed.case.variation import checked_setting, settings_of
 from fem_oed.fitting.scoring import Setting
 from fem_oed.operators.problem import Problem
+from fem_oed.operators.site_effects import SiteEffects
 from fem_oed.runtime.console import muted
 from fem_oed.runtime.errors import InputError
 
@@ -40,8 +41,8 @@ class Family(Protocol):
     first: Problem
     apart: bool
 
-    def problem(self, values: Values) -> Problem:
-        """The problem at some values. Collective."""
+    def problem(self, values: Values, effects: SiteEffects | None = None) -> Problem:
+        """The problem at some values, perhaps with these site effects. Collective."""
 
     def trial(self, values: Values) -> Problem:
         """The same for its likelihood alone."""
@@ -96,9 +97,12 @@ class CaseFamily:
         self._trials = CaseFile(path, MPI.COMM_SELF, settings) if self.apart else self._file
         self._unused = {key: None for key in _NOT_IN_LIKELIHOOD if key in tables}
 
-    def problem(self, values: Values) -> Problem:
+    def problem(self, values: Values, effects: SiteEffects | None = None) -> Problem:
         """As `Family.problem`."""
-        return self._file.problem({**values, **self._dropped})
+        if effects is None:
+            return self._file.problem({**values, **self._dropped})
+        table = {"std": effects.std, "correlation_time": effects.correlation_time}
+        return self._file.problem({**values, "site_effects": table}, effects.record)
 
     def trial(self, values: Values) -> Problem:
         """As `Family.trial`."""
@@ -135,14 +139,16 @@ class FunctionFamily:
         with muted():
             self.first = self.problem({each.name: each.start for each in self.settings})
 
-    def problem(self, values: Values) -> Problem:
+    def problem(self, values: Values, effects: SiteEffects | None = None) -> Problem:
         """As `Family.problem`."""
         problem = self._build(dict(values))
         if not isinstance(problem, Problem):
             raise InputError(f"The function must return a Problem, not {type(problem).__name__}.")
-        return problem
+        return problem if effects is None else problem.with_site_effects(effects)
 
-    trial = problem
+    def trial(self, values: Values) -> Problem:
+        """As `Family.trial`."""
+        return self.problem(values)
 
     def case_text(self, folder: Path, settings: Mapping[str, Any], heading: str) -> None:
         """There is none."""

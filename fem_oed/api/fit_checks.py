@@ -23,7 +23,7 @@ def _blocks(
     folds = learnt.folds
     for number, record in enumerate(learnt.without_blocks):
         times = int(np.flatnonzero(folds.blocks[number])[-1]) + 1
-        with muted():
+        with muted(bar=True):
             problem = trials.problem(values, record)
             process, residuals = trials.process(problem, times), trials.residuals(problem)
         yield process, folds.within(number, residuals)[:times]
@@ -71,7 +71,7 @@ def left_out(
     own, tables = range(comm.rank, len(names), comm.size), np.zeros((3, *residuals.shape))
     with progress("Leaving each site out", count * len(own)) as tick:
         for part in parts:
-            with together(comm):
+            with together(comm), muted(bar=True):
                 _fill(tables, *part, own, tick)
     tables = problem.layout.sum(tables)
     errors, deviations = np.where(tables[2], tables[:2], np.nan)

@@ -110,6 +110,9 @@ def _search(trials: Trials, folder: Path | None) -> _Found:
             write = partial(write_unfinished, folder, trials.family, named, record, point.height)
             on_root(comm, write)
 
+    guess = np.array([each.start for each in trials.settings])
+    (first,) = trials.evaluate([guess], must_hold=True)
+    phase("search")
     with progress("Fitting", rounds) as tick:
         done = 0.0
 
@@ -121,7 +124,6 @@ def _search(trials: Trials, folder: Path | None) -> _Found:
             tick(amount)
 
         search = Search(trials.settings, partial(trials.evaluate, tick=step), improved)
-        (first,) = trials.evaluate([search.values(search.start)], step, must_hold=True)
         improved(start := Point(search.start, first))
         found, verdicts = maximum(search, start)
     values = trials.named(search.values(found.point.place))
@@ -170,7 +172,8 @@ def _tested(
         if process.caveat:
             warn(process.caveat)
         precision = process.factorised(~np.isnan(residuals))
-        diagnosis = diagnostics(problem, sites, readings, readings - residuals, precision)
+        forecast, learnt_from = readings - residuals, learnt is not None
+        diagnosis = diagnostics(problem, sites, readings, forecast, precision, learnt_from)
         validation = left_out(trials, values, process, residuals, learnt)
         draws = process.draws(_DRAWS, np.random.default_rng(seed))
         moments = problem.time.reading_times[: len(readings)]
@@ -202,7 +205,6 @@ def _fit(family: Family, history: History, seed: int, folder: Path | None, notes
     folds = Folds(history.readings, seed) if family.sites else None
     offsets = None if folds is None else _offsets(family.first, history, folds)
     trials = Trials(family, history, offsets, seed)
-    phase("search")
     found = _search(trials, folder)
     phase("sites")
     learnt = None if folds is None else _learn(trials, found.values, folds, folder)

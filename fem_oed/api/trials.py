@@ -47,9 +47,10 @@ class Trials:
         self.settings = list(family.settings)
         self._multiples: dict[bytes, Array | None] = {}
         if offsets is not None:
-            size = float(np.nanstd(offsets.removed(self.residuals(family.first))))
+            # The noise has any mistake of unit that the other first guesses have.
+            size = float(np.median(sensors.noise_std[history.sites]))
             interval = float(np.median(np.diff(family.first.time.reading_times)))
-            own = Setting(SITE_STD, 0.3 * size, 0.0, positive=True, is_std=True)
+            own = Setting(SITE_STD, size, 0.0, positive=True, is_std=True)
             guesses = own, Setting(SITE_TIME, 3 * interval, 0.0, positive=True)
             stated = {each.name for each in self.settings}
             self.settings += [each for each in guesses if each.name not in stated]
@@ -65,10 +66,8 @@ class Trials:
 
     def problem(self, values: Values, record: SiteRecord | None = None) -> Problem:
         """The problem at some values; if the sites are learnt, with a record of them."""
-        problem = self.family.problem(self._own(values))
-        if self.offsets is None:
-            return problem
-        return problem.with_site_effects(self.effects(values, record or self.plain))
+        effects = None if self.offsets is None else self.effects(values, record or self.plain)
+        return self.family.problem(self._own(values), effects)
 
     @staticmethod
     def effects(values: Values, record: SiteRecord) -> SiteEffects:
@@ -115,7 +114,7 @@ class Trials:
             return None, None
 
     def evaluate(
-        self, many: list[Array], tick: Callable[[], None], must_hold: bool = False
+        self, many: list[Array], tick: Callable[[], None] = lambda: None, must_hold: bool = False
     ) -> list[Innovations | None]:
         """The innovations at each of some values; None where a problem cannot be built or solved.
 
@@ -123,7 +122,7 @@ class Trials:
         """
         comm, one = self.family.first.comm, self._one if must_hold else self._if_valid
         ranks, found = comm.size if self.family.apart else 1, []
-        with muted(), np.errstate(all="ignore"):
+        with muted(bar=not must_hold), np.errstate(all="ignore"):
             for first in range(0, len(many), ranks):
                 if self.family.apart:
                     with together(comm):

@@ -19,6 +19,7 @@ from fem_oed.operators.candidates import Candidates
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.sensors import Sensors
+from fem_oed.operators.site_effects import SiteRecord
 from fem_oed.operators.time import TimeGrid
 
 
@@ -26,7 +27,7 @@ from fem_oed.operators.time import TimeGrid
 class Common:
     """The times, the mesh, the sites, the sensors without their noise, and the design's plan.
 
-    The `folder` has found the files of them all.
+    The `folder` has found the files of them all. A `site_record` stands for [site_effects] file.
     """
 
     time: TimeGrid
@@ -35,6 +36,7 @@ class Common:
     sensors: Sensors
     plan: Plan
     folder: Folder
+    site_record: SiteRecord | None = None
     _covariances: dict[str, Any] = field(default_factory=dict)
     _priors: dict[str, Problem] = field(default_factory=dict)
 

@@ -29,6 +29,7 @@ from fem_oed.operators.model import Model
 from fem_oed.operators.model_error import sampled_error
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem, Source, Truth
+from fem_oed.operators.site_effects import SiteRecord
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import recorded
 from fem_oed.runtime.errors import InputError
@@ -125,7 +126,9 @@ def _problem(
     if not at_sites:
         return problem
     with at("site_effects"):
-        return problem.with_site_effects(at_sites)
+        return problem.with_site_effects(
+            replace(at_sites, record=at_sites.record or common.site_record)
+        )
 
 
 def _scenario(
@@ -162,12 +165,15 @@ class CaseFile:
             self._mesh = table, build_geometry(table, folder, parameters), folder
         return replace(self._mesh[1], parameters=parameters), self._mesh[2].copy()
 
-    def problem(self, settings: Mapping[str, Any] | None = None) -> Problem:
-        """The problem, with further settings applied."""
+    def problem(
+        self, settings: Mapping[str, Any] | None = None, record: SiteRecord | None = None
+    ) -> Problem:
+        """The problem, with further settings, and perhaps a record of sites that is in no file."""
         with at(self.path), recorded() as warnings:
             case, parameters = self.document.case(settings)
             time = build_time(case.time)
             common = Common.of(case, time, *self._geometry(case.mesh, parameters))
+            common.site_record = record
             applied = self.document.settings | dict(settings or {})
             source = Source(self.path, {}, "", warnings, applied)
             build = partial(_scenario, common, source)

@@ -109,7 +109,8 @@ class Search:
         """The settings at some coordinates."""
         values = np.where(self.positive, np.exp(np.where(self.positive, place, 0)), place)
         lower, upper = np.array([(each.lower, each.upper) for each in self.settings]).T
-        return np.clip(values, lower, upper)
+        guess = np.array([each.start for each in self.settings])
+        return np.where(place == self.start, guess, np.clip(values, lower, upper))
 
     def points(self, places: Sequence[Array]) -> list[Point]:
         """Evaluate some places, after moving them within the bounds."""

@@ -1,5 +1,6 @@
 """What the readings say of each setting at a maximum: its standard error, or why it has none."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from fem_oed.fitting.scoring import Optimum, Point, Search
 from fem_oed.runtime.arrays import Array, Mask
 
 _VAGUE = 1.0  # the standard error of a logarithm, above which a setting is poorly determined
-_FACTORS = (10.0, 100.0, 1e4)  # by which such a setting is tried in each direction
+_DECADES = 6  # over which such a setting is tried in each direction
 _RISE, _FLAT = 0.1, 0.05  # of the log-likelihood: what is worth a new climb, and what is no fall
 _TIED = 1e6  # the growth in a variance, from the other settings, that leaves nothing of it
 _MOST_CLIMBS = 4
@@ -31,15 +32,18 @@ def _covariance(information: Array, free: Mask) -> tuple[Array, Array]:
 
 
 def _far_points(search: Search, found: Optimum) -> dict[tuple[int, int], list[Point]]:
-    """For each vague positive setting and each direction, the points at `_FACTORS` from it."""
-    place = found.point.place
+    """For each vague positive setting and each direction, points a decade apart, until a fall."""
+    place, height = found.point.place, found.point.height
     variances = _covariance(found.information, np.ones(len(place), dtype=bool))[0].diagonal()
     vague = np.flatnonzero(search.positive & (variances > _VAGUE**2)).tolist()
-    ways = [(i, sign) for i in vague for sign in (-1, 1)]
-    units = np.eye(len(place))
-    points = search.points([place + s * np.log(f) * units[i] for i, s in ways for f in _FACTORS])
-    count = len(_FACTORS)
-    return {way: points[count * n : count * (n + 1)] for n, way in enumerate(ways)}
+    far: dict[tuple[int, int], list[Point]] = {(i, sign): [] for i in vague for sign in (-1, 1)}
+    ways, steps = list(far), np.log(10) * np.eye(len(place))
+    for decade in range(1, _DECADES + 1):
+        points = search.points([place + decade * sign * steps[i] for i, sign in ways])
+        for way, point in zip(ways, points, strict=True):
+            far[way].append(point)
+        ways = [way for way in ways if -_FLAT < far[way][-1].height - height < _RISE]
+    return far
 
 
 def _at_limit(search: Search, found: Optimum, i: int, flat: set[int]) -> str | None:
@@ -106,5 +110,5 @@ def maximum(search: Search, start: Point) -> tuple[Optimum, list[Verdict]]:
         tried = [found.point, *(each for points in far.values() for each in points)]
         start = max(tried, key=lambda each: each.height)
         if start.height < found.point.height + _RISE:
-            break
-    return found, _verdicts(search, found, far)
+            return found, _verdicts(search, found, far)
+    return replace(found, converged=False), _verdicts(search, found, far)

@@ -36,17 +36,11 @@ def write_report(
             root mean square over the candidates. With "start", the date of time 0, times are
             seconds.
     """
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("fem_oed.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.filters.update(number=wording.number, embed=_embed)
     positions = [s["position"] for s in record["sensors"] if s["position"] is not None]
-    page = templates.get_template("report.html").render(
-        record=record,
+    write_page(
+        path,
+        "report.html",
+        record,
         headlines=wording.headlines(record),
         summary=wording.summary(record),
         measure=wording.measure(record),
@@ -63,8 +57,21 @@ def write_report(
         std_picture=std_picture.read_bytes() if std_picture else None,
         std_note=std_note,
         std_chart=charts.std_chart(std_by_time) if std_by_time else None,
-        inputs={name: list(_rows(table)) for name, table in (record["case"] or {}).items()},
     )
+
+
+def write_page(path: Path, template: str, record: dict[str, Any], **parts: Any) -> None:
+    """Fill a template with a result's record, its case's inputs, and further parts."""
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("fem_oed.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters.update(number=wording.number, embed=_embed)
+    inputs = {name: list(_rows(table)) for name, table in (record["case"] or {}).items()}
+    page = templates.get_template(template).render(record=record, inputs=inputs, **parts)
     with replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8")
 

@@ -11,7 +11,7 @@ from fem_oed.runtime.bar import Bar, Phases, Task
 
 logger = logging.getLogger("fem_oed")
 _recorders: list[list[str]] = []
-_mutes: list[None] = []  # one for each open `muted`
+_mutes: list[bool] = []  # the argument of each open `muted`
 _bars: list[Bar] = []  # the one bar, once for each open run
 
 
@@ -38,9 +38,9 @@ def recorded() -> Iterator[list[str]]:
 
 
 @contextmanager
-def muted() -> Iterator[None]:
-    """Drop the warnings of a block whose results are only trials."""
-    _mutes.append(None)
+def muted(bar: bool = False) -> Iterator[None]:
+    """Drop the warnings of a block whose results are only trials; with `bar`, its progress too."""
+    _mutes.append(bar)
     try:
         yield
     finally:
@@ -84,7 +84,7 @@ def phase(name: str) -> None:
 def progress(label: str, total: float) -> Iterator[Callable[..., None]]:
     """Yield `tick(amount=1)`, which moves the run's bar. Outside a run, the task is its own."""
     with nullcontext() if _bars else whole_run():
-        if not _bars:
+        if not _bars or any(_mutes):
             yield lambda amount=1: None
             return
         bar, task = _bars[0], Task(label, total)
