@@ -25,7 +25,7 @@ from fem_oed.fitting.likelihood import forecast_at, innovations_of
 from fem_oed.fitting.offsets import Offsets
 from fem_oed.fitting.scoring import Point, Search
 from fem_oed.fitting.site_learning import Learnt, choose_offsets, learn_sites
-from fem_oed.fitting.verdicts import Verdict, maximum
+from fem_oed.fitting.verdicts import Verdict, maximum, rounded
 from fem_oed.operators.dates import model_time
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.time import TimeGrid
@@ -126,7 +126,7 @@ def _search(trials: Trials, folder: Path | None) -> _Found:
         search = Search(trials.settings, partial(trials.evaluate, tick=step), improved)
         improved(start := Point(search.start, first))
         found, verdicts = maximum(search, start)
-    values = trials.named(search.values(found.point.place))
+    values = trials.named(rounded(search, found, verdicts))
     for (name, value), verdict in zip(values.items(), verdicts, strict=True):
         if verdict.problem:
             warn(f"{name} = {value:.4g} {verdict.problem}.")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fem_oed.fitting.process import keeping_last, left_out_by_precision
 from fem_oed.operators.noise import SiteNoise
 from fem_oed.operators.prior import Prior
 from fem_oed.operators.readings import Readout
@@ -12,6 +13,7 @@ from fem_oed.records.reduction import reduced_chain
 from fem_oed.records.sensed import Sensed
 from fem_oed.runtime.arrays import Array, Mask
 
+_FEW_READINGS = 400  # of a site, up to which a solve for each costs less than a smoother
 _SETTLED = 1e-12
 
 
@@ -36,12 +38,12 @@ class ChainProcess:
     def __init__(self, prior: Prior, readout: Readout, noise: SiteNoise) -> None:
         self.white, self._noise, self._first = noise.white, noise, readout.times.start
         self._sensed = Sensed(_chain_of(prior, readout), range(readout.count), noise)
-        self._chain = self._sensed.chain
+        self._chain, self._factorised = self._sensed.chain, keeping_last(self._sensed.filter)
         self._factors = shared(self._chain, lambda time: self._chain[time].factor())
 
     def factorised(self, taken: Mask) -> Filter:
         """As `Process.factorised`."""
-        return self._sensed.filter(taken)
+        return self._factorised(taken)
 
     def _noise_weights(self, weights: Array) -> list[Array]:
         """The weights on each time's white noise that equal these on the readings, (T, S, m)."""
@@ -66,8 +68,10 @@ class ChainProcess:
         return np.zeros((count, count)) if self._noise.shared is None else self._noise.shared
 
     def left_out(self, residuals: Array, site: int) -> tuple[Array, Array]:
-        """As `Process.left_out`. Noise that the sites share is taken as the site's own."""
+        """As `Process.left_out`. A smoother takes noise that sites share as the site's own."""
         taken = ~np.isnan(residuals)
+        if taken[:, site].sum() <= _FEW_READINGS:
+            return left_out_by_precision(self.factorised(taken), residuals, site)
         rows, taken[:, site] = np.flatnonzero(taken[:, site]), False
         found, weights = self.factorised(taken), np.zeros((*taken.shape, 1))
         weights[taken] = found.solve(residuals[taken][:, None])

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
 from fem_oed.criteria.triangular import cholesky, inverted
+from fem_oed.fitting.process import keeping_last, left_out_by_precision
 from fem_oed.operators.noise import SiteNoise
 from fem_oed.operators.prior import Prior
 from fem_oed.operators.readings import Readout
@@ -38,22 +39,18 @@ class DenseProcess:
         by_site = held.total().submatrix(range(sites)).reshape(sites, times, sites, times)
         self._covariance = by_site.transpose(1, 0, 3, 2).reshape(readout.rows, readout.rows)
         self._covariance = self._covariance + noise.covariance(readout.readings())
-        self._last: tuple[bytes, _Cholesky] | None = None
+        whole = self._covariance
+        self._factorised = keeping_last(
+            lambda taken: _Cholesky(whole[np.ix_(*[taken.ravel()] * 2)])
+        )
 
     def factorised(self, taken: Mask) -> _Cholesky:
         """As `Process.factorised`."""
-        if self._last is None or self._last[0] != taken.tobytes():
-            rows = np.flatnonzero(taken)
-            self._last = taken.tobytes(), _Cholesky(self._covariance[np.ix_(rows, rows)])
-        return self._last[1]
+        return self._factorised(taken)
 
     def left_out(self, residuals: Array, site: int) -> tuple[Array, Array]:
-        """As `Process.left_out`, from the site's block of the precision."""
-        taken = ~np.isnan(residuals)
-        units = np.eye(taken.sum())[:, np.nonzero(taken)[1] == site]
-        columns = self.factorised(taken).solve(units)
-        covariance = np.linalg.inv(units.T @ columns)
-        return covariance @ (columns.T @ residuals[taken]), np.sqrt(covariance.diagonal())
+        """As `Process.left_out`."""
+        return left_out_by_precision(self.factorised(~np.isnan(residuals)), residuals, site)
 
     def scatter(self, rows: Mask) -> Array:
         """As `Process.scatter`."""

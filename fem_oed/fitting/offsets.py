@@ -13,16 +13,16 @@ _DAY, _YEAR = 86400.0, 12 * MEAN_MONTH
 _PERIODS = (_YEAR, _DAY, 7 * _DAY, _YEAR / 2, _DAY / 2)
 
 
-def possible_periods(time: TimeGrid, moments: Array) -> list[float]:
-    """Those, in seconds, that readings at these times cover and resolve."""
+def possible_periods(time: TimeGrid, moments: Array) -> dict[float, float]:
+    """Those, in seconds, that readings at these times cover and resolve; and how often each."""
     if time.start is None:
-        return []
+        return {}
     seconds = moments * time.unit_seconds
-    span, interval = np.ptp(seconds), np.median(np.diff(seconds))
-    covered = [period for period in _PERIODS if span + interval >= 0.99 * period]
+    interval = float(np.median(np.diff(seconds)))
+    repeats = {period: float(np.ptp(seconds) + interval) / period for period in _PERIODS}
     # Half a period is only a correction to the whole one.
-    covered = [p for p in covered if 2 * p not in _PERIODS or 2 * p in covered]
-    return [period for period in covered if period >= 3.9 * interval]
+    repeats = {period: repeats.get(2 * period, own) for period, own in repeats.items()}
+    return {p: count for p, count in repeats.items() if count > 0.99 and p > 3.9 * interval}
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Some sites' readings as a Gaussian process in time, by the route that suits the record."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -65,3 +66,27 @@ class Process(Protocol):
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         """Random tables without gaps, shape (reading times, sites, count)."""
+
+
+def left_out_by_precision(precision: Precision, residuals: Array, site: int) -> tuple[Array, Array]:
+    """`Process.left_out`, from the site's block of the precision of all the readings."""
+    taken = ~np.isnan(residuals)
+    own = np.flatnonzero(np.nonzero(taken)[1] == site)
+    units = np.zeros((taken.sum(), len(own)))
+    units[own, np.arange(len(own))] = 1
+    columns = precision.solve(units)
+    covariance = np.linalg.inv(columns[own])
+    return covariance @ (columns.T @ residuals[taken]), np.sqrt(covariance.diagonal())
+
+
+def keeping_last[T](factorise: Callable[[Mask], T]) -> Callable[[Mask], T]:
+    """The function, with its last result kept for the same mask."""
+    last: dict[bytes, T] = {}
+
+    def kept(taken: Mask) -> T:
+        if (key := taken.tobytes()) not in last:
+            last.clear()
+            last[key] = factorise(taken)
+        return last[key]
+
+    return kept

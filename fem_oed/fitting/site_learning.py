@@ -15,7 +15,9 @@ from fem_oed.runtime.console import progress
 _CYCLE_SHARES = (0.3, 0.6, 1.0)
 _SHARES = (1.0, 0.85, 0.7, 0.5, 0.35, 0.2, 0.1, 0.05, 0.01)
 _DEGREES = (np.inf, 30.0, 0.0)
-_WORTH = 1e-3  # the fall in the mean square error, as a share, that a cycle must bring
+# The share of the mean square error that a cycle must remove. One that is seen only once must do
+# more, since it may be a slow change, which validation within the record rewards too.
+_WORTH, _WORTH_ONCE = 1e-3, 0.03
 
 
 def _errors(
@@ -49,10 +51,10 @@ def choose_offsets(time: TimeGrid, residuals: Array, folds: Folds) -> Offsets:
     best = Offsets(time, {})
     least = error(best) if periods else 0.0
     with progress("Looking for cycles", len(periods)) as tick:
-        for period in periods:
+        for period, repeats in periods.items():
             tried = [Offsets(time, best.cycles | {period: share}) for share in _CYCLE_SHARES]
             errors = [error(each) for each in tried]
-            if min(errors) < least - _WORTH:
+            if min(errors) < least - (_WORTH if repeats > 1.9 else _WORTH_ONCE):
                 best, least = tried[int(np.argmin(errors))], min(errors)
             tick()
     return best

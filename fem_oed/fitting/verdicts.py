@@ -112,3 +112,14 @@ def maximum(search: Search, start: Point) -> tuple[Optimum, list[Verdict]]:
         if start.height < found.point.height + _RISE:
             return found, _verdicts(search, found, far)
     return replace(found, converged=False), _verdicts(search, found, far)
+
+
+def rounded(search: Search, found: Optimum, verdicts: list[Verdict]) -> Array:
+    """The values without the digits that lie far below their standard errors."""
+    values = search.values(found.point.place)
+    for i, (error, _) in enumerate(verdicts):
+        if error and values[i]:
+            digits = 5 + max(int(np.ceil(np.log10(abs(values[i]) / error))), 0)
+            short, setting = float(f"{values[i]:.{digits}g}"), search.settings[i]
+            values[i] = np.clip(short, setting.lower, setting.upper)
+    return values

@@ -96,7 +96,7 @@ class SiteRows:
 
         self._offsets = record.offsets @ cycle_terms(time, record.periods).T
         self.common = np.zeros(len(time.times))
-        if record.names and _read_the_value(sensors, model):
+        if self._offsets.any() and _read_the_value(sensors, model):
             self.common = self._offsets.mean(axis=0)
         self._spread = (
             float(np.sqrt(np.mean((self._offsets - self.common) ** 2))) if record.names else 0.0

@@ -156,28 +156,32 @@ class Filter:
         after = joint[count:, count:] - gain @ gain.T
         return _Update(rows, inverse, gain, innovations.diagonal().copy()), (after + after.T) / 2
 
-    def _white_innovations(self, block: Array) -> list[Array]:
-        """Each stretch's, for a block with a row for each reading taken."""
-        cuts = np.cumsum([len(update.rows) for update in self._updates])[:-1]
-        state, whites = np.zeros((0, block.shape[1])), []
-        for number, values in enumerate(np.split(block, cuts)):
+    def _white_innovations(self, block: Array) -> dict[int, Array]:
+        """By stretch, from the first that has a reading, for a block with a row for each."""
+        sizes = [len(update.rows) for update in self._updates]
+        first = next((number for number, size in enumerate(sizes) if size), 0)
+        state = np.zeros((self._stretches[first].carry.shape[1], block.shape[1]))
+        whites = {}
+        for number, values in enumerate(
+            np.split(block, np.cumsum(sizes[first:-1], dtype=int)), first
+        ):
             stretch, update = self._stretches[number], self._updates[number]
             expected = stretch.carry @ state
-            whites.append(update.whitener @ (values - expected[update.rows]))
-            state = expected[stretch.readings :] + update.gain @ whites[-1]
+            whites[number] = update.whitener @ (values - expected[update.rows])
+            state = expected[stretch.readings :] + update.gain @ whites[number]
         return whites
 
     def innovations(self, residuals: Array) -> tuple[Array, Array]:
         """Each reading less its prediction from those before, and the log of that error's std."""
         inverse_stds = np.concatenate([update.whitener.diagonal() for update in self._updates])
-        whites = np.vstack(self._white_innovations(residuals[:, None]))[:, 0]
+        whites = np.vstack(list(self._white_innovations(residuals[:, None]).values()))[:, 0]
         return whites / inverse_stds, -np.log(np.abs(inverse_stds))
 
     def solve(self, block: Array) -> Array:
         """(R + K)⁻¹ times a block with a row for each reading taken, time-major."""
         whites = self._white_innovations(block)
         adjoint, results = np.zeros((len(self.last), block.shape[1])), []
-        for number in reversed(range(len(whites))):
+        for number in reversed(whites):
             stretch, update = self._stretches[number], self._updates[number]
             results.append(update.whitener.T @ (whites[number] - update.gain.T @ adjoint))
             weights = np.vstack([np.zeros((stretch.readings, block.shape[1])), adjoint])

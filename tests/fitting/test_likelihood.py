@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 
 import fem_oed as oed
 from fem_oed.api import long_route
-from fem_oed.fitting import likelihood
+from fem_oed.fitting import chain_process, likelihood
 from fem_oed.operators.site_effects import SiteRecord
 
 RECORDED = [4, 1, 2]
@@ -17,6 +17,7 @@ RECORDED = [4, 1, 2]
 @pytest.mark.parametrize("seed", [0, 1, 2, 3])
 def test_a_process_agrees_with_dense_algebra(seed, rows, route, monkeypatch):
     monkeypatch.setattr(likelihood, "_FEW_ROWS", rows)
+    monkeypatch.setattr(chain_process, "_FEW_READINGS", 400 * (seed == 3))
     mix = Mixture(seed, noise=["plain", "by time"][seed % 2])
     joint, sites = Joint(mix), [1, 2, 3, 5]
     times = len(mix.observed) - (seed < 2)
