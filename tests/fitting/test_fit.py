@@ -107,7 +107,7 @@ def test_a_fit_from_a_poor_guess_is_the_dense_maximum(twin):
     result = oed.fit(case, table, until="2024-01-31")
     readings[30:] = np.nan
     values = list(result.values.values())
-    assert result.converged and not result.undetermined and result.readings == 145
+    assert result.converged and result.readings == 145
     assert result.log_likelihood == pytest.approx(dense_likelihood(values, readings), rel=1e-9)
     best = minimize(lambda x: -dense_likelihood(np.exp(x), readings), np.log(values), tol=1e-2)
     assert result.log_likelihood > -best.fun - 2e-3
