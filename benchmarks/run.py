@@ -12,6 +12,7 @@ from statistics import median
 
 from analysis import analysis
 from cases import Case
+from designs import samples, scenarios
 from measure import COMMAND, GREEDY, Run, measure
 from memory import memory
 from records import assimilate, proof, winds, year
@@ -154,6 +155,7 @@ def box() -> Iterator[Row]:
 ALL = [plain, paper, advection, fallback, steps, unknowns, report]
 ALL += [ranks, million, candidates, series, box]
 ALL += [variance, analysis, proof, year, assimilate, winds, memory]
+ALL += [scenarios, samples]
 
 
 def main() -> None:

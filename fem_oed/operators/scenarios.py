@@ -12,6 +12,16 @@ from fem_oed.runtime.errors import InputError
 COMBINATIONS = ("mean", "worst")
 
 
+def _same_mesh(one: Problem, other: Problem) -> bool:
+    """Whether they are on one space, or on two that cases built from the same `[mesh]`."""
+    if one.layout.same_space(other.layout):
+        return True
+    first, second = (each.source and each.source.resolved["mesh"] for each in (one, other))
+    return (
+        bool(first) and first == second and np.array_equal(one.layout.counts, other.layout.counts)
+    )
+
+
 class Scenarios:
     """Problems that share their mesh, times and candidates, such as one for each wind.
 
@@ -56,7 +66,7 @@ class Scenarios:
             if not isinstance(name, str) or not isinstance(other, Problem):
                 raise InputError(f"Scenario {name!r} must be a Problem, with text as its name.")
             same = {
-                "mesh": other.layout.same_space(problem.layout),
+                "mesh": _same_mesh(other, problem),
                 "times": other.observed == problem.observed
                 and np.array_equal(other.time.times, problem.time.times),
                 "candidates": other.candidates.same_as(problem.candidates),

@@ -219,10 +219,18 @@ def test_a_bad_table_of_scenarios(load, rose, message):
         load({"scenarios.file": "rose.csv"}, rose=rose)
 
 
-def test_scenarios_from_python_must_share_the_sites(load):
-    problem, moved = load(), load(sites=SITES.replace("0.9", "0.95"))
-    with pytest.raises(oed.InputError, match="'b' differs from the problem in its"):
-        oed.place(problem, scenarios=oed.Scenarios({"a": problem, "b": moved}))
+def test_scenarios_from_python(load):
+    problem, east = load(), load({"parameters.wind": -0.3, "model.reaction": 0.5})
+    scenarios = oed.Scenarios({"west": problem, "east": east}, {"east": 1, "west": 3})
+    from_case = oed.place(load({"scenarios.list": LISTED}))
+    assert oed.place(problem, scenarios=scenarios).scenarios == from_case.scenarios
+    others = {
+        "candidates": load(sites=SITES.replace("0.9", "0.95")),
+        "mesh": load({"mesh.cells": 9}),
+    }
+    for what, other in others.items():
+        with pytest.raises(oed.InputError, match=f"'b' differs from the problem in its {what}"):
+            oed.place(problem, scenarios=oed.Scenarios({"a": problem, "b": other}))
     with pytest.raises(oed.InputError, match="weight of scenario 'a' is -1"):
         oed.Scenarios({"a": problem}, [-1])
 
