@@ -8,6 +8,8 @@ import subprocess
 import pytest
 from support import BIN, ROOT
 
+import fem_oed as oed
+
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)
@@ -42,6 +44,17 @@ def test_unknowns_page():
     promised, found = names["design"].unknowns["leak"], names["estimate"].unknowns["leak"]
     assert found["std"] == pytest.approx(promised["std_posterior"]) and found["std"] < 0.1
     assert abs(found["mean"] - 0.5) < 3 * found["std"]
+
+
+def test_designs_page(tmp_path):
+    design = executed("docs/designs.md")["design"]
+    assert design.proved_optimal and design.worst_loss["target_std_posterior"] <= 0.4
+    texts = [*blocks("docs/designs.md", "csv"), *blocks("docs/designs.md", "toml")]
+    for name, text in zip(("sites.csv", "rose.csv", "town.toml"), texts, strict=True):
+        (tmp_path / name).write_text(text, "utf-8")
+    town = oed.place(oed.load_case(tmp_path / "town.toml"), time_limit=60)
+    assert (town.names, town.cost, town.warnings) == (["School", "Depot", "Garden", "Quay"], 9, [])
+    assert town.proved_optimal and town.target_std_posterior == pytest.approx(0.3678, abs=1e-4)
 
 
 def test_tutorial(tmp_path):
