@@ -29,6 +29,7 @@ from fem_oed.sweeps.gram import Gram
 from fem_oed.sweeps.grouped_gram import by_groups
 from fem_oed.sweeps.route import fits_whole, whole_bytes
 
+GROUPS = "bundle, when or choose_times"
 _LIVE_COPIES = 8  # of a design's factor for each loss: a search holds several designs, with H
 
 
@@ -96,14 +97,9 @@ class CombinedObjective:
         return self.objectives[0]
 
     @property
-    def features(self) -> list[str]:
-        """What sets it apart from its first objective on whole sites, in words."""
-        present = {
-            "scenarios": len(self.objectives) > 1,
-            "failures": self.failures > 0,
-            "bundle, when or choose_times": not self.problem.candidates.are_sites,
-        }
-        return [words for words, is_there in present.items() if is_there]
+    def is_plain(self) -> bool:
+        """Whether it is just its first objective, on whole sites."""
+        return len(self.objectives) == 1 and not self.failures and self.problem.candidates.are_sites
 
     @property
     def needs_priors(self) -> bool:
@@ -137,17 +133,22 @@ class CombinedObjective:
                 warn(f"In scenario{'s' * (len(own) > 1)} {', '.join(own)}: {concern}")
             yield notes
 
-    def require_covariance(self, sites: int, features: list[str]) -> None:
-        """Refuse features that need K for so many sites, on a record too long to have it."""
-        for objective in self.objectives:
-            problem = objective.work.problem
-            rows = sites * len(problem.time.times)
-            if filters_design(objective, sites) and not fits_whole(problem.prior, rows):
-                raise CapabilityError(
-                    f"With {' and '.join(features)}, the covariance of all readings is needed, and "
-                    f"that of {sites} sites at {len(problem.observed):,} times is too large. Use "
-                    "fewer reading times, such as a typical stretch of the record, or fewer sites."
-                )
+    def is_too_long(self, sites: int) -> bool:
+        """Whether the record is long, and K for so many sites does not fit whole. Collective."""
+        rows = sites * len(self.problem.time.times)
+        return any(
+            filters_design(each, sites) and not fits_whole(each.work.problem.prior, rows)
+            for each in self.objectives
+        )
+
+    def require_covariance(self, sites: int, feature: str) -> None:
+        """Refuse a feature that needs K for so many sites, on a record too long to have it."""
+        if self.is_too_long(sites):
+            raise CapabilityError(
+                f"With {feature}, the covariance of all readings is needed, and that of {sites} "
+                f"sites at {len(self.problem.observed):,} times is too large. Use fewer reading "
+                "times, such as a typical stretch of the record, or fewer sites."
+            )
 
     def further_bytes(self) -> float:
         """The memory that the matrices of the scenarios after the first take, if held whole."""

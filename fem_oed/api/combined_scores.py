@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_oed.api.combined import CombinedObjective
+from fem_oed.api.combined import GROUPS, CombinedObjective
 from fem_oed.api.long_scores import design_scores
 from fem_oed.api.scores import ScoredDesign, Scores, exact_scores
 from fem_oed.criteria.criterion import Criterion
@@ -119,7 +119,7 @@ def intact_scores(objective: CombinedObjective, indices: list[int]) -> CombinedS
     if not (sites := candidates.sites(indices)):
         raise InputError("The design takes no reading: none of its sites reads at those times.")
     if not candidates.are_sites:
-        objective.require_covariance(len(sites), objective.features[-1:])
+        objective.require_covariance(len(sites), GROUPS)
     score = design_scores if candidates.are_sites else exact_scores
     each = [score(own, indices) for own in objective.in_turn("Scoring in each scenario")]
     return gathered_scores(objective, each)

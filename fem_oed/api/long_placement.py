@@ -19,7 +19,7 @@ from fem_oed.selection.select import Selection
 _ANALYSIS_EFFORT = 2e11  # the operations that the filters of a design's analysis may take
 
 
-def _analysis(
+def long_analysis(
     problem: Problem, searched: Criterion, own: Criterion, indices: list[int]
 ) -> OwnAnalysis:
     """The sensors in the search's order, with the whole record's values if those are cheap."""
@@ -49,4 +49,8 @@ def long_placement(
         warn(searched.caveat)
     if searched.caveat or not scored.scores["exact"]:
         chosen = replace(chosen, upper_bound=None, proved_optimal=False)
-    return chosen, scored, _analysis(objective.work.problem, searched, scored.criterion, indices)
+    return (
+        chosen,
+        scored,
+        long_analysis(objective.work.problem, searched, scored.criterion, indices),
+    )

@@ -14,8 +14,9 @@ from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.rate import information_rate
 from fem_oed.criteria.weighted import WeightedSum
 from fem_oed.operators.plan import Plan
+from fem_oed.operators.problem import Problem
 from fem_oed.records.bound import phi_bound
-from fem_oed.records.excerpts import excerpts
+from fem_oed.records.excerpts import Excerpt, excerpts
 from fem_oed.records.kalman import step_effort
 from fem_oed.records.markov import Markov, markov_of
 from fem_oed.records.record import Record
@@ -97,6 +98,42 @@ def _true_value(objective: Objective, indices: list[int]) -> float:
     return filtered_criterion(objective, record_of(objective, indices)).score(range(len(indices)))
 
 
+def excerpt_criterion(objective: Objective, parts: list[Excerpt]) -> WeightedSum:
+    """The criterion on some excerpts, each for its share of the record; Φ is that of one window."""
+    work, criteria = objective.work, []
+    with progress("Excerpts of the record", len(parts)) as tick:
+        for part, target, _ in parts:
+            own = type(objective)(Workspace(part, work.seed, reduce=work.reduce), target)
+            criteria.append(own.criterion(own.work.gram(own.scope())))
+            tick()
+    weights = np.array([part.share for part in parts])
+    if type(objective) is Objective:  # Φ is a sum over the times, and not a mean
+        weights = weights / [part.problem.time.windows for part in parts]
+    return WeightedSum(criteria, weights)
+
+
+def excerpt_search(
+    problem: Problem,
+    criterion: Criterion,
+    constraints: Constraints,
+    plan: Plan,
+    pivoting: str = "column",
+) -> Selection:
+    """Search on excerpts. A proof for them would prove nothing, so no time is spent on one."""
+    method = "exchange" if plan.method in ("auto", "exact", "exhaustive") else plan.method
+    found = run_search(problem, criterion, constraints, replace(plan, method=method), pivoting)
+    return replace(found, upper_bound=None, proved_optimal=False)
+
+
+def warn_no_proof(plan: Plan, stand_in: str | None) -> None:
+    """Tell a user who asked for a proof that the search was on a stand-in."""
+    if plan.method in ("exact", "exhaustive"):
+        warn(
+            f"The record is too long for the method '{plan.method}' to prove a design. The search "
+            f"was on {stand_in}; the scores are for the whole record."
+        )
+
+
 def _by_excerpts(
     objective: Objective,
     constraints: Constraints,
@@ -104,27 +141,13 @@ def _by_excerpts(
     pivoting: str,
     with_start: bool = False,
 ) -> LongSearch:
-    work, criteria = objective.work, []
-    parts = excerpts(work.problem, objective.target, with_start)
+    parts = excerpts(objective.work.problem, objective.target, with_start)
     pivots = plan.method in SUBSPACE_METHODS
     parts = parts[len(parts) // 2 :][:1] if pivots else parts  # those methods need one matrix
-    with progress("Excerpts of the record", len(parts)) as tick:
-        for part, target, _ in parts:
-            own = type(objective)(Workspace(part, work.seed, reduce=work.reduce), target)
-            criteria.append(own.criterion(own.work.gram(own.scope())))
-            tick()
-    criterion, lengths = criteria[0], np.array([part.problem.time.windows for part in parts])
-    if len(criteria) > 1:
-        weights = np.array([part.share for part in parts])
-        if type(objective) is Objective:  # Φ is a sum over the times, and not a mean
-            weights = weights / lengths
-        criterion = WeightedSum(criteria, weights / weights.sum())
-    # A proof for the excerpts would prove nothing, so no time is spent on one.
-    method = "exchange" if plan.method in ("auto", "exact", "exhaustive") else plan.method
-    found = run_search(
-        parts[0].problem, criterion, constraints, replace(plan, method=method), pivoting
-    )
-    found = replace(found, upper_bound=None, proved_optimal=False)
+    total = excerpt_criterion(objective, parts)
+    criterion = total if len(parts) > 1 else total.criteria[0]
+    found = excerpt_search(parts[0].problem, criterion, constraints, plan, pivoting)
+    lengths = [part.problem.time.windows for part in parts]
     sizes = " and ".join(f"{count} × {length}" for length, count in Counter(lengths).items())
     return LongSearch(found, criterion, f"{sizes} windows")
 
@@ -165,9 +188,5 @@ def long_search(
         found = _by_rate(objective, constraints, plan)
     else:
         found = _by_excerpts(objective, constraints, plan, pivoting)
-    if plan.method in ("exact", "exhaustive"):
-        warn(
-            f"The record is too long for the method '{plan.method}' to prove a design. The search "
-            f"was on {found.stand_in}; the scores are for the whole record."
-        )
+    warn_no_proof(plan, found.stand_in)
     return found

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fem_oed.api.analysis import Comparisons, OwnAnalysis, comparisons, own_analysis
-from fem_oed.api.combined import CombinedObjective, workspaces
+from fem_oed.api.combined import GROUPS, CombinedObjective, workspaces
 from fem_oed.api.combined_scores import (
     CombinedScores,
     gathered_scores,
@@ -17,13 +17,14 @@ from fem_oed.api.combined_scores import (
 )
 from fem_oed.api.design import Design, Shown
 from fem_oed.api.goal import reach_goal
+from fem_oed.api.long_combined import long_combined_placement
 from fem_oed.api.long_placement import long_placement
 from fem_oed.api.long_route import require_design_memory, searches_long
 from fem_oed.api.objective import Objective
 from fem_oed.api.request import checked_constraints, in_case, plan_with
 from fem_oed.api.scores import Scores
 from fem_oed.api.search import run_search
-from fem_oed.api.trade_off import best_alone, trade_off_entries
+from fem_oed.api.trade_off import best_alone, trade_off_entries, with_best_alone
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.custom import Custom
 from fem_oed.criteria.information import Information
@@ -149,9 +150,15 @@ def searches_by_filters(objective: CombinedObjective, plan: Plan, sensors: int) 
         require_design_memory(first, sensors)
     if callable(plan.criterion):
         return False
-    if features := objective.features + ["a goal"] * (plan.goal is not None):
-        objective.require_covariance(problem.sensors.count, features)
-        return False
+    needing_covariance = {
+        GROUPS: not problem.candidates.are_sites,
+        "a goal": plan.goal is not None,
+        "the worst case of a variance": objective.needs_priors,
+    }
+    for feature in (feature for feature, is_asked in needing_covariance.items() if is_asked):
+        objective.require_covariance(problem.sensors.count, feature)
+    if plan.goal is not None or not objective.is_plain:
+        return objective.is_too_long(problem.sensors.count)
     # Subset selection needs no K for all candidates, only the design's own.
     rows = sensors * len(problem.observed)
     fits = plan.method in SUBSPACE_METHODS and fits_whole(first.work.problem.prior, rows)
@@ -180,8 +187,15 @@ class _Placement(NamedTuple):
 def _long_placement(
     objective: CombinedObjective, constraints: Constraints, plan: Plan, pivoting: str
 ) -> _Placement:
-    chosen, own, analysis = long_placement(objective.first, constraints, plan, pivoting)
-    return _Placement(chosen, gathered_scores(objective, [own]), constraints, analysis, {}, [None])
+    if objective.is_plain:
+        chosen, own, analysis = long_placement(objective.first, constraints, plan, pivoting)
+        scored = gathered_scores(objective, [own])
+        if objective.scenarios:
+            (entry,), best = scored.scores["scenarios"], replace(chosen, value=own.scores["value"])
+            scored.scores["scenarios"] = [with_best_alone(entry, best, own.scores["exact"])]
+    else:
+        chosen, scored, analysis = long_combined_placement(objective, constraints, plan)
+    return _Placement(chosen, scored, constraints, analysis, {}, [None] * len(scored.each))
 
 
 def _placement(

@@ -94,10 +94,8 @@ def checked_constraints(objective: CombinedObjective, plan: Plan) -> Constraints
         check_goal(plan)
     constraints = constraints_of(objective.problem, plan)
     is_phi = type(objective.first) is Objective and not callable(plan.criterion)
-    is_plain = is_phi and objective.first.work.problem.noise.shared is None
-    if one_of("method", plan.method, METHODS) in SUBSPACE_METHODS and (
-        objective.features or not is_plain
-    ):
+    can_pivot = is_phi and objective.is_plain and objective.first.work.problem.noise.shared is None
+    if one_of("method", plan.method, METHODS) in SUBSPACE_METHODS and not can_pivot:
         refuse_subset_selection(plan.method)
     positive("time_limit", plan.time_limit, or_zero=True)
     limit = "the design has" if plan.count else "a design can have at most"

@@ -64,15 +64,21 @@ def best_alone(
     method = "greedy" if plan.method in ("greedy", "random") else plan.method
     hurried = replace(plan, method=method, time_limit=_TIME_SHARE * plan.time_limit / len(criteria))
     for entry, criterion in zip(scored.scores["scenarios"], criteria, strict=True):
-        best = chosen
         if len(criteria) > 1 or objective.failures:
             own = replace(hurried, method="greedy") if criterion.lazy else hurried
             best = run_search(objective.problem, criterion, constraints, own, rival=chosen.indices)
-        value = best.value if best is not chosen and exceeds(best.value, entry["value"]) else None
-        alone = {"sensors": best.indices, "value": entry["value"] if value is None else value}
-        alone["proved_optimal"] = best.proved_optimal and scored.scores["exact"]
-        if "target_std_posterior" in entry:
-            left = entry["target_std_posterior"] ** 2 - (alone["value"] - entry["value"])
-            alone["target_std_posterior"] = max(left, 0.0) ** 0.5
-        entries.append(entry | {"best_alone": alone})
+        else:
+            best = replace(chosen, value=entry["value"])
+        entries.append(with_best_alone(entry, best, scored.scores["exact"]))
     return entries
+
+
+def with_best_alone(entry: dict[str, Any], best: Selection, is_exact: bool) -> dict[str, Any]:
+    """A scenario's entry with a design for it alone, which is at least as good as the chosen."""
+    value = best.value if exceeds(best.value, entry["value"]) else entry["value"]
+    alone = {"sensors": best.indices, "value": value}
+    alone["proved_optimal"] = best.proved_optimal and is_exact
+    if "target_std_posterior" in entry:
+        left = entry["target_std_posterior"] ** 2 - (value - entry["value"])
+        alone["target_std_posterior"] = max(left, 0.0) ** 0.5
+    return entry | {"best_alone": alone}

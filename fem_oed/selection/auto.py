@@ -57,11 +57,11 @@ def _turns(
 ) -> Iterator[BranchAndBound | ClusterSearch | LevelSearch]:
     """The search to run next. Where two apply, the one with the lower bound gets most turns."""
     branching = BranchAndBound(base, constraints, incumbent)
-    yield branching
     rival = _rival(base, constraints, incumbent)
     while rival is None:
         yield branching
-    yield rival
+    # A first relaxation may take seconds, in which the levels fall by most of the gap.
+    yield from (rival, branching) if isinstance(rival, LevelSearch) else (branching, rival)
     # Branch and bound caps its nodes by the best bound known, so a tie is not of its own making.
     while True:
         for _ in range(_LEADER_TURNS):

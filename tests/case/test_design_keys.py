@@ -10,7 +10,6 @@ from support import command
 import fem_oed as oed
 from fem_oed.api import long_route
 from fem_oed.case.names import parse_sensors
-from fem_oed.sweeps import route
 
 CASE = """
 [parameters]
@@ -254,13 +253,16 @@ def test_a_goal_is_met_but_not_proved_where_the_variance_is_an_estimate(load, mo
 
 
 def test_a_long_record_is_scored_by_filters_or_refused(load, monkeypatch):
-    settings = {"scenarios.list": LISTED, "design.failures": 1}
-    short = oed.evaluate(load(settings), [0, 2, 5])
+    settings = {"scenarios.list": LISTED, "design.failures": 1, "design.count": 3}
+    short = oed.place(load(settings))
     for name in ("LONG_TIMES", "LONG_ROWS"):
         monkeypatch.setattr(long_route, name, 0)
-    long = oed.evaluate(load(settings), [0, 2, 5])
-    assert long.route == "Kalman filter" and long.value == pytest.approx(short.value)
-    monkeypatch.setattr(route, "DENSE_ROWS", 0)
+    monkeypatch.setattr("fem_oed.api.combined.fits_whole", lambda prior, rows: False)
+    long = oed.place(load(settings))  # whose one excerpt is the whole of so short a record
+    assert long.route == "Kalman filter, searched on excerpts" and long.upper_bound is None
+    assert long.indices == short.indices and long.value == pytest.approx(short.value)
+    for found, expected in zip(long.scenarios, short.scenarios, strict=True):
+        assert found["best_alone"]["value"] == pytest.approx(expected["best_alone"]["value"])
     with pytest.raises(oed.CapabilityError, match="With bundle, when or choose_times, the cov"):
         oed.place(load(GROUPED))
 
