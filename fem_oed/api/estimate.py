@@ -173,15 +173,17 @@ class Estimate(Result):
         caption, title = "Estimate", "The most probable state"
         if np.isnan(self.readings).all():
             caption, title = "Prior mean", "The state expected before any readings"
-        fields = on_grid(self.problem.model.domain, grid, {caption: self._states})
+        components = self.problem.comm.bcast(grid and len(grid.components))
+        shown = np.unique(np.linspace(0, len(self.times) - 1, max(2, 6 // components)).round())
+        states = np.column_stack([self._slots[place] for place in shown.astype(int)])
+        fields = on_grid(self.problem.model.domain, grid, {caption: states})
         marks = marks_of(self.problem, self._target)
         if grid is None:
             return None
-        shown = np.unique(np.linspace(0, len(self.times) - 1, max(2, 6 // len(fields))).round())
         panels = {
-            f"{name}, {moment_in(self.problem.time, self.times[place])}": values[:, place]
+            f"{name}, {moment_in(self.problem.time, self.times[place])}": values[:, column]
             for name, values in fields.items()
-            for place in shown.astype(int)
+            for column, place in enumerate(shown.astype(int))
         }
         alike = len(grid.components) == 1
         group = 1 if alike else len(shown)

@@ -18,7 +18,7 @@ LONG_TIMES, LONG_ROWS = 100, 2500
 # The same where a large model changes, as K's sweep then takes every reading back to the start.
 _CHANGING_TIMES, _CHANGING_STEPS = 40, 50_000
 _MANY_CANDIDATES, _FEW_READ = 150, 0.1  # from which, and up to what share, the unread are apart
-_TRAJECTORIES = 7  # that a MAP solve holds at its peak
+_TRAJECTORIES = 4  # that a MAP solve holds at its peak
 
 
 def is_long(problem: Problem, functionals: int) -> bool:

@@ -1,7 +1,7 @@
 """The posterior of a long record: the MAP solve, with the filter as its preconditioner."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtri
@@ -101,7 +101,11 @@ class LongPosterior:
         comm = self.system.problem.comm
         if self._last is None or not comm.bcast(np.array_equal(self._last[0], weights)):
             self._last = None
-            self._last = weights.copy(), self.system.prior @ (self.system.O.T @ weights)
+            system, block = self.system, weights
+            # Through `action`, no more than two trajectories are held at once.
+            for factor in (system.O.T, system.L_inverse.T, system.covariance, system.L_inverse):
+                block = factor.action(block)
+            self._last = weights.copy(), block
         return self._last[1]
 
     @cached_property
@@ -120,10 +124,10 @@ class LongPosterior:
     def estimate(self, values: Array, tolerance: float, max_iterations: int) -> MapEstimate:
         """Minimise the cost for these readings, time-major, starting from the forecast."""
         system, readings = self.system, self.system.readings
-        forecast = system.with_means(system.problem.forecast)
+        forecast = partial(system.with_means, system.problem.forecast)  # too large to keep twice
         if not readings.size:
-            return MapEstimate(system.states.split(forecast), 0, 0.0)
-        innovation = values[readings.owned] - system.O @ forecast
+            return MapEstimate(system.states.split(forecast()), 0, 0.0)
+        innovation = values[readings.owned] - system.O @ forecast()
         inverse = Operator.symmetric(
             readings,
             lambda block: self._filter.solve(readings.gather(block))[readings.owned],
@@ -149,10 +153,11 @@ class LongPosterior:
                 prefix="fem_oed_map_",
             )
             weights, iterations = weights + step, 1 + more
-        forecast += self._update(weights[:, None])[:, 0]
+        found = self._update(weights[:, None])[:, 0]
+        found += forecast()
         self._last = None
         misfit = readings.dots(weights[:, None], innovation[:, None])[0] / 2
-        return MapEstimate(system.states.split(forecast), iterations, float(misfit))
+        return MapEstimate(system.states.split(found), iterations, float(misfit))
 
     @property
     def _least_tolerance(self) -> float:

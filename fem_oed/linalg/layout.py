@@ -5,6 +5,7 @@ memory as a row-distributed dense Mat.
 """
 
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -32,10 +33,12 @@ class Layout:
     """
 
     def __init__(self, comm: MPI.Comm, ids: Indices, space: Hashable | None = None) -> None:
-        self.comm, self.space = comm, space
         self.ids = np.asarray(ids, dtype=np.int64)
-        self.local = len(self.ids)
-        summary = np.array(comm.allgather((self.local, self.ids.max(initial=-1))))
+        self._count(comm, len(self.ids), self.ids.max(initial=-1), space)
+
+    def _count(self, comm: MPI.Comm, local: int, largest_id: int, space: Hashable | None) -> None:
+        self.comm, self.space, self.local = comm, space, local
+        summary = np.array(comm.allgather((local, largest_id)))
         self.counts = summary[:, 0]
         self.offsets = np.concatenate([[0], np.cumsum(self.counts)])
         self.size = int(self.offsets[-1])
@@ -151,11 +154,17 @@ class Stack(Layout):
     """Several spaces as one: on each rank, its rows of the first, then of the second, and so on."""
 
     def __init__(self, parts: Sequence[Layout]) -> None:
-        starts = np.cumsum([0, *(part.id_limit for part in parts[:-1])])
-        ids = [part.ids + start for part, start in zip(parts, starts, strict=True)]
-        super().__init__(parts[0].comm, np.concatenate(ids))
+        local, id_limit = sum(part.local for part in parts), sum(part.id_limit for part in parts)
+        self._count(parts[0].comm, local, id_limit - 1, None)
         self.parts = list(parts)
         self._cuts = np.cumsum([part.local for part in parts[:-1]], dtype=int)
+
+    @cached_property
+    def ids(self) -> Indices:  # type: ignore[override]
+        """They are made only on demand, since a trajectory's take as much room as it does."""
+        starts = np.cumsum([0, *(part.id_limit for part in self.parts[:-1])])
+        pairs = zip(self.parts, starts, strict=True)
+        return np.concatenate([part.ids + start for part, start in pairs])
 
     def same_space(self, other: Layout) -> bool:
         """Two stacks are compared part by part."""

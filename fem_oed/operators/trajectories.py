@@ -1,12 +1,12 @@
 """The paper's operators on whole trajectories, enlarged by the values of the unknowns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from fem_oed.linalg.layout import Layout, Stack
+from fem_oed.linalg.layout import Layout, Stack, chunks
 from fem_oed.linalg.operator import Operator, apply_each, product
 from fem_oed.operators.prior import Prior
 from fem_oed.operators.readings import Readings
@@ -14,6 +14,8 @@ from fem_oed.operators.sensors import reading_operator
 from fem_oed.operators.uncertainty import Uncertainty
 from fem_oed.runtime.arrays import Array, Indices, Mask
 from fem_oed.runtime.errors import CapabilityError
+
+_SLOTS = 256  # whose images are held at once
 
 
 def _applied(operator: Operator, blocks: list[Array]) -> list[Array]:
@@ -157,7 +159,7 @@ class Trajectories:
         return Operator(rows, states, apply, transpose, "O")
 
     def _by_uncertainty(
-        self, action: Callable[[Uncertainty, list[Array]], list[Array]], name: str
+        self, action: Callable[[Uncertainty, list[Array]], Iterable[Array]], name: str
     ) -> Operator:
         """A symmetric operator that acts on each uncertainty's slots apart."""
 
@@ -176,10 +178,14 @@ class Trajectories:
     def covariance(self) -> Operator:
         """Γ_mod, the covariance of the initial state, the model errors and the unknowns."""
 
-        def action(each: Uncertainty, blocks: list[Array]) -> list[Array]:
-            scales = _distinct_scales(each)
-            correlated = each.correlation.distinct.correlate(_scaled(scales, blocks))
-            return _scaled(scales, _applied(each.covariance.operator, correlated))
+        def action(each: Uncertainty, blocks: list[Array]) -> Iterator[Array]:
+            scales, correlation = _distinct_scales(each), each.correlation.distinct
+            if correlation.memory.any():
+                blocks = correlation.correlate(_scaled(scales, blocks))
+            else:
+                scales = scales**2
+            for part in chunks(len(blocks), _SLOTS):
+                yield from _scaled(scales[part], _applied(each.covariance.operator, blocks[part]))
 
         return self._by_uncertainty(action, "Γ_mod")
 
