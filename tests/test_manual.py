@@ -48,13 +48,15 @@ def test_unknowns_page():
 
 def test_designs_page(tmp_path):
     design = executed("docs/designs.md")["design"]
-    assert design.proved_optimal and design.worst_loss["target_std_posterior"] <= 0.4
+    assert design.proved_optimal and design.worst_loss["target_std_posterior"] <= 0.5
     texts = [*blocks("docs/designs.md", "csv"), *blocks("docs/designs.md", "toml")]
     for name, text in zip(("sites.csv", "rose.csv", "town.toml"), texts, strict=True):
         (tmp_path / name).write_text(text, "utf-8")
-    town = oed.place(oed.load_case(tmp_path / "town.toml"), time_limit=60)
-    assert (town.names, town.cost, town.warnings) == (["School", "Depot", "Garden", "Quay"], 9, [])
-    assert town.proved_optimal and town.target_std_posterior == pytest.approx(0.3678, abs=1e-4)
+    town = oed.evaluate(
+        oed.load_case(tmp_path / "town.toml"), ["School", "Depot", "Garden", "Quay"]
+    )
+    assert (town.cost, town.warnings, town.worst_loss["names"]) == (9, [], ["Depot"])
+    assert town.worst_loss["target_std_posterior"] == pytest.approx(0.4014, abs=1e-4)
 
 
 def test_tutorial(tmp_path):

@@ -69,43 +69,44 @@ class _Goal:
         least = 1e-12 * self.prior * bool(objective.failures)
         self.needed = max(self.prior * (1 - 1e-13) - (self.std * (1 + _ROUNDING)) ** 2, least)
 
-    def _refuse(self, cause: str, value: float, mend: str) -> NoReturn:
-        left, failures = math.sqrt(max(self.prior - value, 0)), self.objective.failures
+    def _refuse(self, cause: str, value: float, failures: int, mend: str) -> NoReturn:
+        left = math.sqrt(max(self.prior - value, 0))
         digits = 4 if f"{left:.4g}" != f"{self.std:.4g}" else 9
+        loss = f" after losing {failures}" if failures else " with none lost"
         raise InputError(
             f"goal = {self.std:.9g} {cause} a target_std_posterior of {left:.{digits}g}"
-            f"{f' after {failures} of them fail' * bool(failures)}. Raise goal, or {mend}."
+            f"{loss * bool(self.objective.failures)}. Raise goal, or {mend}."
         )
 
-    def _refuse_all(self, count: int, value: float) -> NoReturn:
+    def _refuse_all(self, count: int, value: float, failures: int) -> NoReturn:
         noun = self.objective.problem.candidates.noun
         cause = f"cannot be met: all {count} permitted {noun}s together reach"
-        self._refuse(cause, value, "add sites or lower their noise")
+        self._refuse(cause, value, failures, "add sites or lower their noise")
 
     def require_within_reach(self, constraints: Constraints) -> None:
         """Refuse a goal that all sites together miss, where they are quickly scored."""
         everyone, criterion = constraints.permitted(), self.criterion
+        is_one_lost = self.objective.failures == 1
 
         def reached() -> float:
-            ceiling = criterion.ceiling(everyone)
-            missed = ceiling < self.needed
-            is_quick = math.isfinite(ceiling) and self.objective.failures <= 1
-            return criterion.score(everyone) if missed or is_quick else math.inf
+            intact = criterion.ceiling(everyone)
+            return criterion.score(everyone) if is_one_lost and intact < math.inf else intact
 
-        if (value := on_root(self.objective.problem.comm, reached)) < self.needed:
-            self._refuse_all(len(everyone), value)
+        value = math.inf if criterion.lazy else on_root(self.objective.problem.comm, reached)
+        if value < self.needed:
+            self._refuse_all(len(everyone), value, int(is_one_lost))
 
     def cheapest(self, constraints: Constraints, method: str) -> Cheapest:
         """The cheapest design that a method finds in half of the time."""
-        plan, criterion = self.plan, self.criterion
+        plan, criterion, failures = self.plan, self.criterion, self.objective.failures
         search = partial(cheapest, criterion, constraints, self.needed, method, seed=plan.seed)
         found = timed(self.objective.problem, criterion, plan.time_limit / 2, search)
         if not found.design and not constraints.has_conflicts:
-            self._refuse_all(len(constraints.permitted()), found.value)
+            self._refuse_all(len(constraints.permitted()), found.value, failures)
         if not found.design:
             verb = "cannot be met" if found.proved else "was not met"
             cause = f"{verb} within min_spacing and limits: the best sensors found reach"
-            self._refuse(cause, found.value, "relax those")
+            self._refuse(cause, found.value, failures, "relax those")
         return found
 
 

@@ -61,7 +61,8 @@ def _turns(
     while rival is None:
         yield branching
     # A first relaxation may take seconds, in which the levels fall by most of the gap.
-    yield from (rival, branching) if isinstance(rival, LevelSearch) else (branching, rival)
+    levels_first = isinstance(rival, LevelSearch) and not incumbent.closed
+    yield from (rival, branching) if levels_first else (branching, rival)
     # Branch and bound caps its nodes by the best bound known, so a tie is not of its own making.
     while True:
         for _ in range(_LEADER_TURNS):

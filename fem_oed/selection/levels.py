@@ -1,4 +1,4 @@
-"""A search that lowers the bound level by level, for submodular criteria.
+"""A search that lowers the bound level by level, for criteria whose cheap cuts are close.
 
 Where many sites are about equally good and tell much the same, a relaxation is both slow and weak,
 while a few chosen sites lower the gains of all the others. So each pass here uses the gains alone,
@@ -24,7 +24,7 @@ _MOST_SLOTS = 50  # beyond which a few chosen sites change the bound too little
 def suits_levels(base: State, constraints: Constraints) -> bool:
     """Whether this search can be of use beside branch and bound."""
     criterion, slots = base.criterion, constraints.slots(base.chosen)
-    return criterion.submodular and not criterion.lazy and 1 < (slots or 0) <= _MOST_SLOTS
+    return criterion.has_close_cuts and not criterion.lazy and 1 < (slots or 0) <= _MOST_SLOTS
 
 
 class LevelSearch:
@@ -74,11 +74,15 @@ class LevelSearch:
         places = np.flatnonzero(self.constraints.open_sites(state.chosen)[state.candidates])
         if len(places) < slots:
             return
-        places = places[np.argsort(-state.gains[places], kind="stable")]
-        gains = state.gains[places]
+        # For a submodular criterion, the cut is its value and its gains.
+        start, gains = state.value, state.gains[places]
+        if slots > 1:
+            start, gains = state.cuts(places, slots)[0]
+        order = np.argsort(-gains, kind="stable")
+        places, gains = places[order], gains[order]
         sums = np.concatenate([[0], np.cumsum(gains)])
         # The designs whose site of the largest gain is at a rank: no more than it and the next.
-        for rank, bound in enumerate(state.value + sums[slots:] - sums[:-slots]):
+        for rank, bound in enumerate(start + sums[slots:] - sums[:-slots]):
             level = max(self._level, self._ties)
             if bound < level:
                 return
