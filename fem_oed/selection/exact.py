@@ -95,7 +95,7 @@ class BranchAndBound:
             totals = state.value + state.gains[places]
             best = first_best(totals)
             self.incumbent.offer([*node.chosen, node.sites[best]], totals[best])
-        if slots == 1:
+        if slots == 1 or (slots is None and not self._affords_two(node)):
             return
         sites = node.sites
         for constant, weights in state.cuts(places, slots):
@@ -105,6 +105,11 @@ class BranchAndBound:
         if relaxed and not self._prune(node, node.cut):
             return
         self._branch(node, state, relaxed)
+
+    def _affords_two(self, node: _Node) -> bool:
+        """Whether the budget buys more than one further sensor. If not, the gains have told all."""
+        cheapest = np.sort(self.constraints.costs[node.sites])[:2]
+        return len(cheapest) == 2 and cheapest.sum() <= self.constraints.money(node.chosen)
 
     def _branch(self, node: _Node, state: State, relaxed: bool) -> None:
         """Split a node on the site that gains most: with it first, then without."""
