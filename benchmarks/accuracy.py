@@ -11,6 +11,9 @@ from dolfinx import fem, mesh
 from mpi4py import MPI
 
 import fem_oed as oed
+from fem_oed.api.objective import information
+from fem_oed.api.workspace import Workspace
+from fem_oed.operators.uncertainty import MODEL_ERROR
 from fem_oed.runtime.console import logger
 
 
@@ -62,14 +65,17 @@ def random_problem(rng: np.random.Generator) -> oed.Problem:
 
 def worst_error(problem: oed.Problem, rng: np.random.Generator) -> float:
     """Over all sites, each site and some small designs, with and without model error."""
-    count, worst = problem.sensors.count, 0.0
+    count = problem.sensors.count
     designs = [range(count), *([site] for site in range(count))]
-    for design in designs + [rng.choice(count, size, replace=False) for size in (2, 3, 4)]:
-        fast, plain = (oed.evaluate(problem, design, reduce=reduce) for reduce in (True, False))
-        worst = max(
-            worst, abs(fast.phi / plain.phi - 1), abs(fast.phi_strong / plain.phi_strong - 1)
-        )
-    return worst
+    designs += [rng.choice(count, size, replace=False) for size in (2, 3, 4)]
+
+    def scores(reduce: bool) -> np.ndarray:
+        # `evaluate` would also find each unknown's variance, which takes far longer than Φ.
+        gram = Workspace(problem, reduce=reduce).gram()
+        criteria = information(gram), information(gram, [MODEL_ERROR])
+        return np.array([criterion.score(design) for criterion in criteria for design in designs])
+
+    return float(np.abs(scores(True) / scores(False) - 1).max())
 
 
 def main() -> None:
@@ -78,8 +84,9 @@ def main() -> None:
     count, errors = int(sys.argv[1]) if sys.argv[1:] else 100, []
     for seed in range(count):
         problem = random_problem(rng := np.random.default_rng(seed))
-        if oed.evaluate(problem).route == "reduced sweep":
+        if Workspace(problem).gram().covariance.route == "reduced sweep":
             errors.append(worst_error(problem, rng))
+            print(f"Problem {seed}: {errors[-1]:.0e}", file=sys.stderr)
     print(f"{len(errors)} of {count} problems took the reduced sweep.")
     print(f"Relative error in Φ: median {np.median(errors):.0e}, largest {max(errors):.0e}.")
 

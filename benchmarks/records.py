@@ -57,6 +57,17 @@ def year() -> Iterator["Row"]:
     yield tenfold("100 windows, eig", greedy(Long(100)), greedy(Long(10)))
 
 
+def commands() -> Iterator["Row"]:
+    """Ten times the windows for the commands that `year` and `assimilate` leave."""
+    flags = "case.toml", "--json", "--quiet"
+    for name, more in (("check", ()), ("evaluate", ("--sensors", "2,9,34,39,52,69,92,99"))):
+        arguments = "-m", "fem_oed", name, *flags, *more
+        for windows in (100, YEAR):
+            runs = (measure(Long(count), *arguments) for count in (windows, windows // 10))
+            yield tenfold(f"{name}, {windows} windows", *runs)
+    yield tenfold("assimilate, 100 windows", *(measure(Long(n), __file__) for n in (100, 10)))
+
+
 def proof() -> Iterator["Row"]:
     """The gap that `auto` leaves within its default time limit."""
     for label, case, most in (("a year, eig", Long(YEAR), 0.02), ("variance", Usual(), 0.05)):

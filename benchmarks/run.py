@@ -15,7 +15,7 @@ from cases import Case
 from designs import samples, scenarios
 from measure import COMMAND, GREEDY, Run, measure
 from memory import memory
-from records import assimilate, proof, winds, year
+from records import assimilate, commands, proof, winds, year
 from variance import variance
 
 # What was measured, the run, its baseline, the outcome, the target, and whether that is met.
@@ -154,7 +154,7 @@ def box() -> Iterator[Row]:
 
 ALL = [plain, paper, advection, fallback, steps, unknowns, report]
 ALL += [ranks, million, candidates, series, box]
-ALL += [variance, analysis, proof, year, assimilate, winds, memory]
+ALL += [variance, analysis, proof, year, assimilate, commands, winds, memory]
 ALL += [scenarios, samples]
 
 

@@ -34,7 +34,7 @@ class Layout:
 
     def __init__(self, comm: MPI.Comm, ids: Indices, space: Hashable | None = None) -> None:
         self.ids = np.asarray(ids, dtype=np.int64)
-        self._count(comm, len(self.ids), self.ids.max(initial=-1), space)
+        self._count(comm, len(self.ids), int(self.ids.max(initial=-1)), space)
 
     def _count(self, comm: MPI.Comm, local: int, largest_id: int, space: Hashable | None) -> None:
         self.comm, self.space, self.local = comm, space, local
