@@ -207,7 +207,12 @@ class Design(Scored):
 
     def _report(self, path: Path, pictures: dict[str, Path], note: str) -> None:
         by_time, record = self._std_by_time(), self.record()
-        if designs := self.trade_off():
+        try:
+            designs = self.trade_off()
+        except (InputError, ComputationError) as error:
+            warn(f"The report has no designs of other sizes. {error}")
+            designs = None
+        if designs:
             by = "cost" if is_by_cost(self.constraints) else "count"
             record["trade_off"] = {"by": by, "designs": designs}
 

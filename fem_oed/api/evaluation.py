@@ -191,7 +191,7 @@ def _estimated(
 
 
 def gram(problem: Problem, *, strong: bool = False, reduce: bool = True) -> Array:
-    """G = AᵀA on every rank; row a·n_s + i is candidate i at the a-th reading time. Collective.
+    """G = AᵀA on every rank; row a·n_s + i is site i at the a-th reading time. Collective.
 
     A site with a bias has its readings whitened in time, so that Φ(S) is logdet(I + G[S, S]).
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from fem_oed.case import schema
+from fem_oed.case import limits, schema
 from fem_oed.case.candidates import locate_sensors, read_candidates
 from fem_oed.case.design import build_plan
 from fem_oed.case.folder import Folder
@@ -21,6 +21,15 @@ from fem_oed.operators.problem import Problem
 from fem_oed.operators.sensors import Sensors
 from fem_oed.operators.site_effects import SiteRecord
 from fem_oed.operators.time import TimeGrid
+from fem_oed.runtime.errors import InputError
+
+
+def _check_samples(sensors: Sensors, time: TimeGrid) -> None:
+    if sensors.grouping.choose_times and sensors.count * len(time.observed) > limits.CANDIDATES:
+        raise InputError(
+            f"sensors.choose_times: {sensors.count:,} sites at {len(time.observed):,} times are "
+            f"over the limit of {limits.CANDIDATES:,} samples. Use fewer of either."
+        )
 
 
 @dataclass
@@ -43,9 +52,10 @@ class Common:
     @staticmethod
     def of(case: schema.Case, time: TimeGrid, geometry: Geometry, folder: Folder) -> "Common":
         """Those of a case. Collective."""
-        limits = [limit.by for limit in case.design.limits or ()]
-        sites = read_candidates(case.sensors, geometry, folder, time, limits)
+        headings = [limit.by for limit in case.design.limits or ()]
+        sites = read_candidates(case.sensors, geometry, folder, time, headings)
         sensors = locate_sensors(case.sensors, sites, geometry)
+        _check_samples(sensors, time)
         with at("sensors"):
             candidates = Candidates(sensors, time)
         plan = build_plan(case.design, geometry, time, sensors, candidates, folder)

@@ -12,7 +12,7 @@ from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.exchange import exchange
 from fem_oed.selection.greedy import grow, installed
 from fem_oed.selection.incumbent import Incumbent
-from fem_oed.selection.ties import exceeds
+from fem_oed.selection.ties import exceeds, first_best
 
 _FURTHER = 25  # sensors beyond the design's, at the most
 
@@ -49,8 +49,8 @@ def trade_off(
 ) -> list[Found]:
     """Good designs from the smallest to about twice the size of one, which is among the rivals.
 
-    They meet the constraints but for count and budget. Greedy gives them, and exchange improves
-    them while time lasts, those nearest to the design first.
+    They meet the constraints but for count and budget. Greedy and the design itself give them, and
+    exchange improves them while time lasts, those nearest to the design first.
     """
     unsized = constraints.resized(design, budget=float(constraints.costs.sum()))
     prices = constraints.costs if by_cost else np.ones(constraints.sites)
@@ -59,8 +59,9 @@ def trade_off(
     if criterion.lazy:  # each further design would take PDE solves
         return _frontier([*found, (tuple(design), criterion.score(design))], prices)
     whole = base
-    for site in design:
-        whole = whole if site in whole.chosen else whole.add(site)
+    while left := sorted(set(design) - set(whole.chosen)):  # its best few are good designs too
+        whole = whole.add(left[first_best(whole.merits[whole.candidates.searchsorted(left)])])
+        found.append((whole.chosen, whole.value))
     if by_cost and len(whole.candidates):  # the next step of greedy may skip several prices
         allowed = unsized.open_sites(design)[whole.candidates]
         steps = zip(whole.candidates[allowed].tolist(), whole.gains[allowed], strict=True)
