@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from datetime import datetime, timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from fem_oed.operators.time import TimeGrid
+if TYPE_CHECKING:  # it would start MPI in the process that draws
+    from fem_oed.operators.time import TimeGrid
 
 _MEASURES = {"eig": "Φ", "variance": "variance removed", "custom": "your criterion"}
 _LEFT = {"eig": "nats", "variance": "standard deviation", "custom": "on your criterion"}
@@ -25,7 +26,7 @@ def moment(time: float, start: datetime | None) -> str:
     return f"{when:%Y-%m-%d %H:%M:%S.%f}".rstrip("0").removesuffix(".").removesuffix(":00")
 
 
-def moment_in(grid: TimeGrid, time: float) -> str:
+def moment_in(grid: "TimeGrid", time: float) -> str:
     """The same for a time of the model."""
     return moment(time * grid.unit_seconds, grid.start)
 
