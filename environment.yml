@@ -19,6 +19,9 @@ dependencies:
   - matplotlib-base>=3.10.0
   - meshio>=5.3.5
   - h5py>=3.13.0
+  - python-gmsh>=4.15.2
+  - shapely>=2.1.2
+  - pyproj>=3.7.2
   - openpyxl>=3.1.5
   - pydantic>=2.10.3
   - typer>=0.20.0
@@ -34,7 +37,6 @@ dependencies:
   - hypothesis>=6.170.1
   - ruff>=0.16.9
   - mypy>=1.20.0
-  - python-gmsh>=4.15.2
   - pip
   - setuptools>=78.1.0
   - pip:

@@ -32,7 +32,8 @@ def test_every_import_is_declared_with_a_floor():
 
 
 def test_the_environment_has_the_same_floors():
-    assert set(PROJECT) <= {entry.replace("matplotlib-base", "matplotlib") for entry in ENVIRONMENT}
+    on_pypi = {re.sub("^python-|-base(?=>)", "", entry) for entry in ENVIRONMENT}
+    assert set(PROJECT) <= on_pypi
 
 
 def test_the_suggested_command_follows_the_environment():

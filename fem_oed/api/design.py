@@ -16,12 +16,13 @@ from fem_oed.api.trade_off import is_by_cost
 from fem_oed.api.uncertainty import std_note, std_scene
 from fem_oed.assimilation.conditioning import conditioning_on
 from fem_oed.assimilation.variances import Variances
+from fem_oed.fem.projection import Projection
 from fem_oed.operators.domain import Grid
 from fem_oed.operators.plan import Target
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.uncertainty import BACKGROUND
 from fem_oed.report import summaries
-from fem_oed.report.results import write_sensors
+from fem_oed.report.results import write_sensor_layer, write_sensors
 from fem_oed.report.scenes import Scene, SensorScene
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import CapabilityError, ComputationError, InputError
@@ -152,7 +153,12 @@ class Design(Scored):
         return plotter(scene, off_screen)
 
     def save(
-        self, folder: str | Path, *, pictures: bool = True, report: bool | None = None
+        self,
+        folder: str | Path,
+        *,
+        pictures: bool = True,
+        report: bool | None = None,
+        crs: Any = None,
     ) -> None:
         """Write design.json and sensors.csv, and then sensors.png and report.html.
 
@@ -160,11 +166,20 @@ class Design(Scored):
             folder: Where; it is created.
             pictures: Whether to draw sensors.png. A failure is a warning.
             report: Whether to write report.html, and std.png for it. Default: as `pictures`.
+            crs: The coordinate system of x and y. With one, sensors.geojson is written too, in
+                longitude and latitude. Default: the case's `mesh.crs`.
         """
-        folder = self._write(folder, lambda to, record: write_sensors(to / "sensors.csv", record))
+        projection = self._projection(crs)
+
+        def write_tables(to: Path, record: dict[str, Any]) -> None:
+            write_sensors(to / "sensors.csv", record)
+            if projection:
+                write_sensor_layer(to / "sensors.geojson", record, projection.to_lonlat)
+
+        folder = self._write(folder, write_tables)
         report = pictures if report is None else report
         skipped = ["sensors.png"] * (not pictures) + ["std.png", "report.html"] * (not report)
-        self._note_older(folder, *skipped)
+        self._note_older(folder, *skipped, *["sensors.geojson"] * (not projection))
         if not (pictures or report):
             return
         domain = self._shown.problem.model.domain
@@ -177,6 +192,14 @@ class Design(Scored):
         self._draw({paths[name]: scene for name, scene in scenes.items() if scene})
         if report:
             self._report(folder / "report.html", paths, note)
+
+    def _projection(self, crs: Any) -> Projection | None:
+        source, positions = self.problem.source, self.problem.sensors.positions
+        if crs is None and source is not None:
+            crs = source.resolved.get("mesh", {}).get("crs")
+        if crs is not None and (positions is None or positions.shape[1] < 2):
+            raise CapabilityError("A map needs the sites' x and y; give the sensors positions.")
+        return Projection.of(crs)
 
     def _std_scene(self, grid: Grid | None) -> tuple[Scene | None, str]:
         problem, scenario = self._shown.problem, self._shown.scenario

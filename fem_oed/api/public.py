@@ -17,8 +17,10 @@ from fem_oed.fem.fields import Transient
 from fem_oed.fem.linear_model import LinearModel
 from fem_oed.fem.mesh_files import read_mesh
 from fem_oed.fem.nonlinear_model import NonlinearModel
+from fem_oed.fem.outline_meshes import read_outline
 from fem_oed.fem.point_sources import PointSource
 from fem_oed.fem.priors import BiLaplacian
+from fem_oed.fem.projection import Projection
 from fem_oed.fem.sensors import FormSensors, PointSensors
 from fem_oed.operators.black_box import BlackBox
 from fem_oed.operators.covariance import Ensemble, White

@@ -12,7 +12,7 @@ from fem_oed.case.geometry import Geometry
 from fem_oed.case.messages import at, listed, quoted
 from fem_oed.case.site_groups import GroupColumns
 from fem_oed.case.sites import Sites, read_sites
-from fem_oed.case.values import Axes
+from fem_oed.case.values import Axes, Mistake
 from fem_oed.fem.location import inside, nearest
 from fem_oed.fem.sensors import PointSensors
 from fem_oed.operators.noise import Noise
@@ -26,7 +26,12 @@ from fem_oed.runtime.errors import InputError
 
 def _grid(grid: schema.Grid, snap: float, geometry: Geometry) -> Array:
     """The grid's points that are in the mesh or within `snap` of it, x running fastest."""
-    axes = map(np.linspace, *geometry.points([grid.start, grid.to]), grid.count)
+    corners = geometry.points([grid.start, grid.to])
+    try:
+        grid.check_corners(*corners.tolist())
+    except Mistake as mistake:
+        raise InputError(f"{mistake.key} {mistake}".strip()) from None
+    axes = map(np.linspace, *corners, grid.count)
     points = np.column_stack([x.ravel(order="F") for x in np.meshgrid(*axes, indexing="ij")])
     if snap:
         kept = np.linalg.norm(nearest(geometry.V.mesh, points).points - points, axis=1) <= snap * (
@@ -75,7 +80,14 @@ def read_candidates(
         groups = GroupColumns(time, table.bundle, table.when, limits, bool(table.choose_times))
         clock = Clock.of(time)
         sites = read_sites(
-            path, geometry.dimension, folder.comm, table.sheet, columns, clock, groups
+            path,
+            geometry.dimension,
+            folder.comm,
+            table.sheet,
+            columns,
+            clock,
+            groups,
+            geometry.places,
         )
     _require_noise(table, sites)
     return sites

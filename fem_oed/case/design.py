@@ -12,7 +12,7 @@ from fem_oed.case.geometry import Geometry
 from fem_oed.case.messages import at, listed, quoted
 from fem_oed.case.names import Directory
 from fem_oed.case.sites import read_points
-from fem_oed.case.values import PointsFile, Zone
+from fem_oed.case.values import Place, PointsFile, Zone
 from fem_oed.fem.location import locate_sites
 from fem_oed.operators.candidates import Candidates
 from fem_oed.operators.plan import Limit, Plan, Target
@@ -22,15 +22,15 @@ from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError
 
 
-def _target_points(
-    given: list[list[float]] | PointsFile, geometry: Geometry, folder: Folder
-) -> Array:
+def _target_points(given: list[Place] | PointsFile, geometry: Geometry, folder: Folder) -> Array:
     key, names = "design.target.points", None
     if isinstance(given, PointsFile):
         columns = headings(f"{key}.columns", given.columns, geometry)
         with at(f"{key}.file"):
             path = folder.find(given.file)
-            points, names = read_points(path, geometry.dimension, folder.comm, given.sheet, columns)
+            points, names = read_points(
+                path, geometry.dimension, folder.comm, given.sheet, columns, geometry.places
+            )
     else:
         with at(key):
             points = geometry.points(given)

@@ -20,6 +20,7 @@ class Folder:
     def __init__(self, case_file: Path, comm: MPI.Comm) -> None:
         self.comm, self._root = comm, case_file.parent
         self._used: list[tuple[Path, Callable[[Path], list[Path]]]] = []
+        self._facts: tuple[Any, ...] = ()
 
     def copy(self) -> "Folder":
         """One that has found the same files so far."""
@@ -39,11 +40,17 @@ class Folder:
         self._used.append((on_root(self.comm, look), parts))
         return self._used[-1][0]
 
+    def note(self, fact: Any) -> None:
+        """Let the fingerprint also depend on a value that no table or file holds."""
+        self._facts += (fact,)
+
     def fingerprint(self, tables: dict[str, Any]) -> str:
         """A hash of `tables` and the contents of every file found so far. Collective."""
 
         def digest() -> str:
             total = hashlib.sha256(json.dumps(tables).encode())
+            for fact in self._facts:
+                total.update(json.dumps(fact).encode())
             paths = [p for path, parts in self._used for p in (path, *parts(path))]
             for path in dict.fromkeys(paths):
                 with path.open("rb") as file:

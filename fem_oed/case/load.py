@@ -162,7 +162,9 @@ class CaseFile:
         """The mesh, and a folder that has found its files. DOLFINx cannot make many meshes."""
         if self._mesh is None or self._mesh[0] != table:
             folder = Folder(self.path, self.comm)
-            self._mesh = table, build_geometry(table, folder, parameters), folder
+            # A setting that moves a source must not move the mesh, or a fit would see jumps.
+            sources = self.document.case()[0].point_sources() if table.outline else {}
+            self._mesh = table, build_geometry(table, folder, parameters, sources), folder
         return replace(self._mesh[1], parameters=parameters), self._mesh[2].copy()
 
     def problem(

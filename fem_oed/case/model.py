@@ -90,7 +90,8 @@ def build_model(
         unknown, name = effect.table, effect.table.enters
         if unknown.at is not None:
             radius = unknown.radius or 0.0
-            point_sources.append(PointSource(unknown.at, rate=effect.variable, radius=radius))
+            position = fields.geometry.points([unknown.at])[0].tolist()
+            point_sources.append(PointSource(position, rate=effect.variable, radius=radius))
         elif unknown.where is not None:
             on_boundary[table.entry_at(unknown.where)].append(effect)
         else:

@@ -10,7 +10,7 @@ from typing import Any
 from fem_oed.case.document import Document
 from fem_oed.case.settings import apply_settings, assign, dotted
 
-_PATH_KEYS = ("file", "table")
+_PATH_KEYS = ("file", "table", "outline")
 
 
 def _paths(value: Any, key: tuple[str, ...] = ()) -> Iterator[tuple[str, str]]:

@@ -26,7 +26,8 @@ from fem_oed.case.values import (
     Moments,
     NonNegative,
     Number,
-    Point,
+    Place,
+    PlaceList,
     Points,
     Positive,
     Section,
@@ -39,7 +40,7 @@ _RESERVED = ("background", "model_error")  # results list these beside the unkno
 
 
 class Mesh(Section):
-    """[mesh]: a built-in shape or a file."""
+    """[mesh]: a built-in shape, a file, or an outline to be meshed."""
 
     interval: Points | None = None
     rectangle: Points | None = None
@@ -47,11 +48,19 @@ class Mesh(Section):
     cells: Counts | None = None
     file: Text | None = None
     scale: Positive | None = None
+    outline: Text | None = None
+    size: Positive | None = None
+    fine_size: Positive | None = None
+    crs: Label | None = None
     degree: Annotated[Count, pydantic.Field(le=2)] = 1
 
     def check(self) -> None:
         """A shape has two corners, and a number of cells along each axis."""
-        shape = str(self.one_of(*_DIMENSIONS, "file"))
+        shape = str(self.one_of(*_DIMENSIONS, "file", "outline"))
+        if shape == "outline":
+            self.refuse("cells", "scale", because="on an outline")
+            return self.require("size", because="'outline'")
+        self.refuse("size", "fine_size", because="without 'outline'")
         if shape == "file":
             self.refuse("cells", because="on a mesh from a file")
             return self.default(scale=1.0)
@@ -160,21 +169,26 @@ class Truth(Section):
 class Grid(Section):
     """Sites on a regular grid."""
 
-    start: Point = pydantic.Field(alias="from")
-    to: Point
+    start: Place = pydantic.Field(alias="from")
+    to: Place
     count: Counts
 
     def check(self) -> None:
         """An axis has one point exactly if its ends coincide."""
-        if not len(self.start) == len(self.to) == len(self.count):
-            raise Mistake("", "'from', 'to' and 'count' differ in length. Give one number an axis.")
-        for axis, start, to, count in zip("xyz", self.start, self.to, self.count, strict=False):
-            if (count == 1) != (start == to):
-                cause = f"is {count} along {axis}, which runs from {start:g} to {to:g}"
-                raise Mistake("count", f"{cause}. Use 1 exactly where 'from' equals 'to'.")
+        if isinstance(self.start, list) and isinstance(self.to, list):
+            self.check_corners(self.start, self.to)
         if (total := math.prod(self.count)) > limits.CANDIDATES:
             cause = f"makes {total:,} sites, and the limit is {limits.CANDIDATES:,}"
             raise Mistake("count", f"{cause}. Use a coarser grid.")
+
+    def check_corners(self, first: list[float], last: list[float]) -> None:
+        """The counts suit the corners, once those are coordinates."""
+        if not len(first) == len(last) == len(self.count):
+            raise Mistake("", "'from', 'to' and 'count' differ in length. Give one number an axis.")
+        for axis, start, to, count in zip("xyz", first, last, self.count, strict=False):
+            if (count == 1) != (start == to):
+                cause = f"is {count} along {axis}, which runs from {start:g} to {to:g}"
+                raise Mistake("count", f"{cause}. Use 1 exactly where 'from' equals 'to'.")
 
 
 class Columns(Axes):
@@ -192,7 +206,7 @@ class Sensors(Section):
     """[sensors]: the candidate sites."""
 
     grid: Grid | None = None
-    points: Annotated[Points, pydantic.Field(max_length=limits.CANDIDATES)] | None = None
+    points: Annotated[PlaceList, pydantic.Field(max_length=limits.CANDIDATES)] | None = None
     file: Text | None = None
     sheet: Text | None = None
     columns: Columns | None = None
@@ -342,6 +356,11 @@ class Case(Section):
             raise Mistake("truth.initial", "is missing. Add it or 'unknowns', or remove [truth].")
         if self.true_model().pin_dirichlet != self.model.pin_dirichlet:
             raise Mistake("truth.model.pin_dirichlet", "contradicts [model]. Set it only there.")
+
+    def point_sources(self) -> dict[str, Place]:
+        """The points near which the mesh of an outline is finer, by dotted key."""
+        unknowns = (self.unknowns or {}).items()
+        return {f"unknowns.{name}.at": each.at for name, each in unknowns if each.at is not None}
 
     def true_model(self) -> Model:
         """[model] with the keys of [truth.model] in place of its own."""

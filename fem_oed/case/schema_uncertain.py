@@ -15,7 +15,7 @@ from fem_oed.case.values import (
     Mistake,
     Moment,
     NonNegative,
-    Point,
+    Place,
     Positive,
     Section,
     Text,
@@ -120,7 +120,7 @@ class Unknown(Section):
     ]
     where: Label | None = None
     shape: Field | None = None
-    at: Point | None = None
+    at: Place | None = None
     radius: NonNegative | None = None
     mean: Field = 0.0
     std: Deviation

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from fem_oed.case import limits
 from fem_oed.case.clock import Clock
 from fem_oed.case.messages import at, quoted, suggestion
 from fem_oed.case.numerals import readings_of
+from fem_oed.case.places import Places
 from fem_oed.case.site_groups import GroupColumns
 from fem_oed.case.tables import Table, as_name, has_column, read_table, without_unit
 from fem_oed.operators.grouping import Grouping
@@ -22,6 +24,7 @@ from fem_oed.runtime.errors import InputError
 
 _OPTIONAL = ("name", "noise_std", "bias_std", "bias_time", "cost", "status")
 _DEVIATIONS = ("noise_std", "bias_std")
+_DEGREES = {"lon": ("lon", "longitude", "long", "lng"), "lat": ("lat", "latitude")}
 _NO_START = Clock()
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 _STATUS = {"": "", "fixed": "fixed", "forbidden": "forbidden"}
@@ -128,7 +131,10 @@ def _notice_ignored(table: Table, axes: str, used: dict[str, int], named: Collec
             mend = f"Head it {meant[0]!r} if that is what it holds."
             warn(f"{table.path}: column {quoted(heading)} is ignored. {mend}")
         elif has_column([heading], *"xyz") and any(any(readings_of(c).values()) for c in cells):
-            warn(f"{table.path}: column {quoted(heading)} is ignored, as the mesh is {len(axes)}D.")
+            cause = f"the mesh is {len(axes)}D"
+            if "lon" in used and has_column([heading], *axes):
+                cause = "longitudes and latitudes give the positions"
+            warn(f"{table.path}: column {quoted(heading)} is ignored, as {cause}.")
 
 
 def _read(
@@ -144,19 +150,30 @@ def _read(
 
     `setting` is what the user calls `columns`.
     """
-    headings = {key: key for key in (*axes, *optional)} | columns
-    needed = [headings[key] for key in headings if key in axes or key in columns]
+    headings = {key: (key,) for key in (*axes, *optional)} | _DEGREES
+    headings |= {key: (heading,) for key, heading in columns.items()}
+    # The sets of keys that may give the positions, the preferred one first.
+    systems = [] if columns.keys() & _DEGREES else [list(axes)]
+    if len(axes) > 1 and not columns.keys() & {"x", "y"}:
+        systems.append([*_DEGREES, *axes[2:]])
+    if not systems:
+        raise InputError(f"longitudes and latitudes have no place on a 1D mesh. Correct {setting}.")
 
-    def is_header(cells: list[str]) -> bool:
-        return all(has_column(cells, heading) for heading in needed)
+    def is_header(system: list[str], cells: list[str]) -> bool:
+        return all(has_column(cells, *headings[key]) for key in (*system, *columns))
 
-    wanted = f"the columns {', '.join(map(repr, needed))} ({setting} sets others)"
-    table = read_table(path, comm, [is_header], wanted, sheet, most=limits.CANDIDATES)
-    found = {key: table.column(heading) for key, heading in headings.items()}
+    needed = [headings[key][0] for key in dict.fromkeys([*systems[0], *columns])]
+    others = ", or with mesh.crs 'lon' and 'lat'" * (len(systems) > 1)
+    wanted = f"the columns {', '.join(map(repr, needed))} ({setting} sets others){others}"
+    tests = [partial(is_header, system) for system in systems]
+    table = read_table(path, comm, tests, wanted, sheet, most=limits.CANDIDATES)
+    is_plain = systems[0][0] == "x" and all(table.column(*headings[k]) is not None for k in axes)
+    system = systems[0 if is_plain else -1]
+    found = {key: table.column(*headings[key]) for key in (*system, *optional)}
     used = {
         key: column
         for key, column in found.items()
-        if column is not None and (key in axes or any(c[column] for c in table.rows.values()))
+        if column is not None and (key in system or any(c[column] for c in table.rows.values()))
     }
     if len(set(used.values())) < len(used):
         raise InputError(f"one column is given two meanings. Correct {setting}.")
@@ -166,8 +183,18 @@ def _read(
 
 
 def _points(table: Table, axes: str, used: dict[str, int]) -> tuple[Array, list[str] | None]:
-    points = np.column_stack([_numbers(table, used[axis], axis) for axis in axes])
+    keys = [*_DEGREES, *axes[2:]] if "lon" in used else list(axes)
+    points = np.column_stack([_numbers(table, used[key], key) for key in keys])
     return points, read_names(table, used["name"]) if "name" in used else None
+
+
+def _on_map(points: Array, used: dict[str, int], places: Places | None) -> Array:
+    """A table's points in the mesh's coordinates."""
+    if "lon" not in used:
+        return points
+    if places is None:
+        raise InputError("has longitudes and latitudes, and there is no map. Give x and y.")
+    return np.column_stack([places.projected(points[:, :2]), points[:, 2:]])
 
 
 def read_points(
@@ -176,6 +203,7 @@ def read_points(
     comm: MPI.Comm = MPI.COMM_WORLD,
     sheet: str | None = None,
     columns: dict[str, str] | None = None,
+    places: Places | None = None,
 ) -> tuple[Array, list[str] | None]:
     """The points of a table, and their names if it has any. Other columns are free. Collective."""
     axes = "xyz"[:dimension]
@@ -184,7 +212,7 @@ def read_points(
         points, names = _points(table, axes, used)
         table.finish()
         _check_units(table, axes, used)
-    return points, names
+        return _on_map(points, used, places), names
 
 
 def read_sites(
@@ -195,6 +223,7 @@ def read_sites(
     columns: dict[str, str] | None = None,
     clock: Clock = _NO_START,
     groups: GroupColumns | None = None,
+    places: Places | None = None,
 ) -> Sites:
     """Read a sites table; `columns` gives the headings that are not the usual ones. Collective."""
     axes = "xyz"[:dimension]
@@ -217,6 +246,7 @@ def read_sites(
         elif (flags := table.column("fixed")) is not None:
             sites.status = _status(table, flags, _FLAGS)
         table.finish()
+        sites.points = _on_map(sites.points, used, places)
         _check_units(table, axes, used)
         _notice_ignored(table, axes, used, named.values())
     return sites

@@ -138,12 +138,39 @@ Moment = Annotated[
 Moments = Annotated[list[Moment], pydantic.Field(min_length=1)]
 
 
+class LonLat(Section):
+    """A point by its longitude and latitude, in degrees."""
+
+    lon: Number
+    lat: Number
+    z: Number | None = None
+
+
+def _place_kind(value: Any) -> str | None:
+    return "<list>" if _kind(value) == "<number>" else _kind(value)
+
+
+# A point by its coordinates, or by the name that it has in `mesh.outline`.
+Place = Annotated[
+    Annotated[Point, Tag("<list>")] | Annotated[LonLat, Tag("<table>")] | Text,
+    _either(_place_kind, "a list of coordinates, { lon = ..., lat = ... } or a point's name"),
+]
+PlaceList = Annotated[list[Place], pydantic.Field(min_length=1)]
+
+
 class Axes(Section):
-    """The headings of a table's coordinates, where they are not x, y and z."""
+    """The headings of a table's coordinates, where they are not the usual ones."""
 
     x: Text | None = None
     y: Text | None = None
     z: Text | None = None
+    lon: Text | None = None
+    lat: Text | None = None
+
+    def check(self) -> None:
+        """Positions are given in one way."""
+        for plain in self.given("x", "y"):
+            self.refuse("lon", "lat", because=f"beside {plain!r}")
 
 
 class PointsFile(Section):
@@ -155,7 +182,7 @@ class PointsFile(Section):
 
 
 TargetPoints = Annotated[
-    Annotated[Points, Tag("<list>")]
+    Annotated[PlaceList, Tag("<list>")]
     | Annotated[Literal["sites"], Tag("<text>")]
     | Annotated[PointsFile, Tag("<table>")],
     _either(_kind, 'a list of points, "sites", or { file = "points.csv" }'),

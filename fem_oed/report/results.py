@@ -4,13 +4,14 @@ import csv
 import json
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.files import replacing
 
@@ -62,12 +63,7 @@ def write_sensors(path: Path, record: dict[str, Any]) -> None:
     A name that a spreadsheet would run or rewrite (`=A1`, `007`, `1e5`, `3-4`), or that starts
     with an apostrophe, gets a leading apostrophe. Removing one gives every name back.
     """
-    sensors, more = record["sensors"], []
-    if any("sites" in sensor for sensor in sensors):
-        sensors = [
-            row for sensor in sensors for row in _site_rows(sensor, "choose_times" in record)
-        ]
-        more = ["bundle", "when"]
+    sensors, more = _rows(record)
     positions = [[] if s["position"] is None else list(s["position"]) for s in sensors]
     axes = "xyz"[: max(map(len, positions), default=0)]
     bias = ["bias_std", "bias_time"] if any("bias_std" in s for s in sensors) else []
@@ -80,7 +76,30 @@ def write_sensors(path: Path, record: dict[str, Any]) -> None:
             sensor = {"bias_std": 0.0} | sensor  # an empty cell would be read as the case's bias
             numbers = [*position, sensor["noise_std"], *map(sensor.get, bias), sensor["cost"]]
             row = [sensor["index"], _as_text(sensor["name"]), *numbers, sensor["fixed"]]
-            table.writerow([*row, *(sensor[key] for key in more)])
+            table.writerow([*row, *([_as_text(sensor["bundle"]), sensor["when"]] if more else [])])
+
+
+def write_sensor_layer(
+    path: Path, record: dict[str, Any], to_lonlat: Callable[[list[Any]], Array]
+) -> None:
+    """Write the rows of `write_sensors` as GeoJSON points, in longitude and latitude."""
+    sensors, more = _rows(record)
+    keys = ["index", "name", "noise_std", "bias_std", "bias_time", "cost", "fixed", *more]
+    features = []
+    for sensor in sensors:
+        properties = {key: sensor[key] for key in keys if key in sensor}
+        properties |= dict(zip("xyz", sensor["position"], strict=False))
+        point = {"type": "Point", "coordinates": to_lonlat([sensor["position"][:2]])[0].round(10)}
+        features.append({"type": "Feature", "geometry": point, "properties": properties})
+    write_json(path, {"type": "FeatureCollection", "features": features})
+
+
+def _rows(record: dict[str, Any]) -> tuple[list[dict[str, Any]], list[str]]:
+    """A design's sensors site by site, and the further keys that the sites of groups have."""
+    sensors, is_sample = record["sensors"], "choose_times" in record
+    if not any("sites" in sensor for sensor in sensors):
+        return sensors, []
+    return [row for sensor in sensors for row in _site_rows(sensor, is_sample)], ["bundle", "when"]
 
 
 def _site_rows(sensor: dict[str, Any], is_sample: bool) -> Iterator[dict[str, Any]]:
@@ -93,7 +112,7 @@ def _site_rows(sensor: dict[str, Any], is_sample: bool) -> Iterator[dict[str, An
             "name": site["name"] + suffix,
             "cost": cost,
             "fixed": sensor["fixed"],
-            "bundle": _as_text(sensor["name"]),
+            "bundle": sensor["name"],
             "when": site.get("date", site["time"]),
         }
 
