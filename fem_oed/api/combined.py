@@ -23,13 +23,12 @@ from fem_oed.operators.uncertainty import MODEL_ERROR
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.checks import integer
 from fem_oed.runtime.console import progress, warn
-from fem_oed.runtime.errors import CapabilityError, InputError
+from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.memory import rank_memory, require_memory
 from fem_oed.sweeps.gram import Gram
 from fem_oed.sweeps.grouped_gram import by_groups
 from fem_oed.sweeps.route import fits_whole, whole_bytes
 
-GROUPS = "bundle, when or choose_times"
 _LIVE_COPIES = 8  # of a design's factor for each loss: a search holds several designs, with H
 
 
@@ -133,22 +132,14 @@ class CombinedObjective:
                 warn(f"In scenario{'s' * (len(own) > 1)} {', '.join(own)}: {concern}")
             yield notes
 
-    def is_too_long(self, sites: int) -> bool:
-        """Whether the record is long, and K for so many sites does not fit whole. Collective."""
+    def is_too_long(self) -> bool:
+        """Whether the record is long, and K for all sites does not fit whole. Collective."""
+        sites = self.problem.sensors.count
         rows = sites * len(self.problem.time.times)
         return any(
             filters_design(each, sites) and not fits_whole(each.work.problem.prior, rows)
             for each in self.objectives
         )
-
-    def require_covariance(self, sites: int, feature: str) -> None:
-        """Refuse a feature that needs K for so many sites, on a record too long to have it."""
-        if self.is_too_long(sites):
-            raise CapabilityError(
-                f"With {feature}, the covariance of all readings is needed, and that of {sites} "
-                f"sites at {len(self.problem.observed):,} times is too large. Use fewer reading "
-                "times, such as a typical stretch of the record, or fewer sites."
-            )
 
     def further_bytes(self) -> float:
         """The memory that the matrices of the scenarios after the first take, if held whole."""

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_oed.api.combined import GROUPS, CombinedObjective
+from fem_oed.api.combined import CombinedObjective
 from fem_oed.api.long_scores import design_scores
-from fem_oed.api.scores import ScoredDesign, Scores, exact_scores
+from fem_oed.api.scores import ScoredDesign, Scores
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.failures import AfterFailures
 from fem_oed.runtime.arrays import Array
@@ -115,13 +115,9 @@ def require_survivors(failures: int, sensors: int, limit: str) -> None:
 
 def intact_scores(objective: CombinedObjective, indices: list[int]) -> CombinedScores:
     """Score a design in each scenario, with no sensor lost. Collective."""
-    candidates = objective.problem.candidates
-    if not (sites := candidates.sites(indices)):
+    if not objective.problem.candidates.sites(indices):
         raise InputError("The design takes no reading: none of its sites reads at those times.")
-    if not candidates.are_sites:
-        objective.require_covariance(len(sites), GROUPS)
-    score = design_scores if candidates.are_sites else exact_scores
-    each = [score(own, indices) for own in objective.in_turn("Scoring in each scenario")]
+    each = [design_scores(own, indices) for own in objective.in_turn("Scoring in each scenario")]
     return gathered_scores(objective, each)
 
 

@@ -55,6 +55,42 @@ def check_goal(plan: Plan) -> None:
         raise InputError(f"method {plan.method!r} cannot seek a goal. Use {', '.join(_METHODS)}.")
 
 
+def is_met(scored: CombinedScores, goal: float) -> bool:
+    """Whether a design's scores meet a goal, rounding aside."""
+    prior = scored.scores["target_std_prior"] ** 2
+    return scored.std_left**2 <= (goal * (1 + 100 * _ROUNDING)) ** 2 + 1e-12 * prior
+
+
+def warn_if_idle(goal: float, prior_std: float) -> None:
+    """Say so if a goal needs no sensor."""
+    if prior_std <= goal:
+        warn(f"The goal is met with no reading: the prior's deviation is {prior_std:.4g}.")
+
+
+def refuse_goal(
+    objective: CombinedObjective,
+    goal: float,
+    constraints: Constraints,
+    reached: float,
+    lost: int,
+    everyone: bool,
+    proved: bool = False,
+) -> NoReturn:
+    """Say what is reached after a loss: by all candidates, or by the best design that was found."""
+    count, noun = len(constraints.permitted()), objective.problem.candidates.noun
+    cause = f"cannot be met: all {count} permitted {noun}s together reach"
+    mend = "add sites or lower their noise"
+    if not everyone:
+        verb, mend = "cannot be met" if proved else "was not met", "relax those"
+        cause = f"{verb} within min_spacing and limits: the best sensors found reach"
+    digits = 4 if f"{reached:.4g}" != f"{goal:.4g}" else 9
+    loss = f" after losing {lost}" if lost else " with none lost"
+    raise InputError(
+        f"goal = {goal:.9g} {cause} a target_std_posterior of {reached:.{digits}g}"
+        f"{loss * bool(objective.failures)}. Raise goal, or {mend}."
+    )
+
+
 class _Goal:
     """The goal as a score to reach, given the target's prior variance in each scenario."""
 
@@ -69,19 +105,8 @@ class _Goal:
         least = 1e-12 * self.prior * bool(objective.failures)
         self.needed = max(self.prior * (1 - 1e-13) - (self.std * (1 + _ROUNDING)) ** 2, least)
 
-    def _refuse(self, cause: str, value: float, failures: int, mend: str) -> NoReturn:
-        left = math.sqrt(max(self.prior - value, 0))
-        digits = 4 if f"{left:.4g}" != f"{self.std:.4g}" else 9
-        loss = f" after losing {failures}" if failures else " with none lost"
-        raise InputError(
-            f"goal = {self.std:.9g} {cause} a target_std_posterior of {left:.{digits}g}"
-            f"{loss * bool(self.objective.failures)}. Raise goal, or {mend}."
-        )
-
-    def _refuse_all(self, count: int, value: float, failures: int) -> NoReturn:
-        noun = self.objective.problem.candidates.noun
-        cause = f"cannot be met: all {count} permitted {noun}s together reach"
-        self._refuse(cause, value, failures, "add sites or lower their noise")
+    def _left(self, value: float) -> float:
+        return math.sqrt(max(self.prior - value, 0))
 
     def require_within_reach(self, constraints: Constraints) -> None:
         """Refuse a goal that all sites together miss, where they are quickly scored."""
@@ -94,19 +119,19 @@ class _Goal:
 
         value = math.inf if criterion.lazy else on_root(self.objective.problem.comm, reached)
         if value < self.needed:
-            self._refuse_all(len(everyone), value, int(is_one_lost))
+            left, lost = self._left(value), int(is_one_lost)
+            refuse_goal(self.objective, self.std, constraints, left, lost, everyone=True)
 
     def cheapest(self, constraints: Constraints, method: str) -> Cheapest:
         """The cheapest design that a method finds in half of the time."""
         plan, criterion, failures = self.plan, self.criterion, self.objective.failures
         search = partial(cheapest, criterion, constraints, self.needed, method, seed=plan.seed)
         found = timed(self.objective.problem, criterion, plan.time_limit / 2, search)
-        if not found.design and not constraints.has_conflicts:
-            self._refuse_all(len(constraints.permitted()), found.value, failures)
         if not found.design:
-            verb = "cannot be met" if found.proved else "was not met"
-            cause = f"{verb} within min_spacing and limits: the best sensors found reach"
-            self._refuse(cause, found.value, failures, "relax those")
+            left, everyone = self._left(found.value), not constraints.has_conflicts
+            refuse_goal(
+                self.objective, self.std, constraints, left, failures, everyone, found.proved
+            )
         return found
 
 
@@ -118,8 +143,7 @@ def reach_goal(
     priors, is_estimated = scored.priors, scored.is_estimated
     assert priors is not None
     goal = _Goal(objective, criteria, priors, plan)
-    if goal.prior <= goal.std**2:
-        warn(f"The goal is met with no reading: the prior's deviation is {goal.prior**0.5:.4g}.")
+    warn_if_idle(goal.std, goal.prior**0.5)
     if is_estimated:
         # An estimate is off by a share of the variance that is left, so little must be left.
         search = partial(cheapest, goal.criterion, constraints, goal.needed, "greedy")
@@ -136,8 +160,10 @@ def reach_goal(
             replace(plan, time_limit=plan.time_limit / 2),
         )
         chosen = run_search(objective.problem, goal.criterion, within, rest, rival=found.design)
+        if chosen.value < goal.needed:  # under a vague prior, a tie may be far from the goal
+            chosen = replace(chosen, indices=found.design, value=found.value)
         scored = combined_scores(objective, chosen.indices)
-        if scored.std_left**2 <= (goal.std * (1 + 100 * _ROUNDING)) ** 2 + 1e-9 * goal.prior:
+        if is_met(scored, goal.std):
             is_cheapest = found.proved and not is_estimated and scored.scores["exact"]
             chosen = replace(
                 chosen,

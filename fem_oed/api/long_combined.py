@@ -1,49 +1,175 @@
-"""Choosing a design for scenarios or failures, on a record too long to have K."""
+"""Choosing a design for scenarios, failures, bundles or a goal, on a record too long to have K."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from fem_oed.api.analysis import OwnAnalysis
 from fem_oed.api.combined import CombinedObjective
-from fem_oed.api.combined_scores import CombinedScores, combined_scores
+from fem_oed.api.combined_scores import (
+    CombinedScores,
+    intact_scores,
+    require_survivors,
+    with_worst_loss,
+)
+from fem_oed.api.goal import is_met, refuse_goal, warn_if_idle
 from fem_oed.api.long_placement import long_analysis
+from fem_oed.api.long_pooling import pooled_criterion, suits_pooling
 from fem_oed.api.long_scores import design_scores, require_scorable
 from fem_oed.api.long_search import excerpt_criterion, excerpt_search, search_bytes, warn_no_proof
+from fem_oed.api.objective import Objective
+from fem_oed.api.request import in_case
 from fem_oed.api.trade_off import with_best_alone
+from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.failures import AfterFailures
 from fem_oed.operators.plan import Plan
 from fem_oed.records.criterion import Filtered
 from fem_oed.records.excerpts import excerpts
+from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import phase
 from fem_oed.selection.constraints import Constraints
+from fem_oed.selection.goal import cheapest_by_trials, no_dearer
 from fem_oed.selection.select import Selection
+
+_ROUNDS = 3  # of the search for the worst case of a variance
+_TRIAL_SHARE = 0.25  # of the time limit, for each size that a goal tries
+
+
+class LongCombined(NamedTuple):
+    """A design, its scores and analysis, the constraints that it meets, and its goal if any."""
+
+    chosen: Selection
+    scored: CombinedScores
+    analysis: OwnAnalysis
+    constraints: Constraints
+    goal: dict[str, Any] | None
+
+
+def _stand_in(objective: Objective) -> Criterion:
+    if suits_pooling(objective):
+        return pooled_criterion(objective)[0]
+    return excerpt_criterion(objective, excerpts(objective.work.problem, objective.target))
+
+
+class _Trials:
+    """Searches on excerpts of each scenario's record, and scores on the whole records."""
+
+    def __init__(self, objective: CombinedObjective, plan: Plan, sensors: int) -> None:
+        self.objective = objective
+        self.criteria: list[Criterion] = []
+        for own in objective.in_turn("Scenarios"):
+            require_scorable(own, sensors)
+            search_bytes(own, plan)
+            self.criteria.append(_stand_in(own))
+        self._priors: Array | None = None
+        self._scored: dict[tuple[int, ...], CombinedScores] = {}
+
+    @property
+    def intact(self) -> Criterion:
+        """The criterion on the excerpts, with no sensor lost."""
+        return self.objective.over_scenarios(self.criteria, self._priors)
+
+    def search(self, constraints: Constraints, plan: Plan) -> Selection:
+        """The best design that is found on the excerpts."""
+        failures = self.objective.failures
+        searched = AfterFailures(self.intact, failures) if failures else self.intact
+        return excerpt_search(self.objective.problem, searched, constraints, plan)
+
+    def intact_scores(self, indices: list[int]) -> CombinedScores:
+        """A design's scores with no sensor lost. Later searches learn from them."""
+        if tuple(indices) not in self._scored:
+            self._scored[tuple(indices)] = intact_scores(self.objective, indices)
+        found = self._scored[tuple(indices)]
+        if self.objective.needs_priors:
+            # With these in place of the priors, the excerpts leave this design's true variances.
+            left = np.array([one.scores["target_std_posterior"] for one in found.each]) ** 2
+            self._priors = left + [each.score(indices) for each in self.criteria]
+        return found
+
+    def scores(self, indices: list[int]) -> CombinedScores:
+        """The same after the failures."""
+        found = self.intact_scores(indices)
+        return found._replace(scores=with_worst_loss(self.objective, found.scores, found.intact))
+
+
+def _best_of_its_size(trials: _Trials, constraints: Constraints, plan: Plan) -> Selection:
+    """Which scenario is the worst shows only in the true scores, so that search is repeated."""
+    objective = trials.objective
+    found: list[Selection] = []
+    for _ in range(_ROUNDS if objective.needs_priors else 1):
+        chosen = trials.search(constraints, plan)
+        size = len(chosen.indices)
+        require_survivors(objective.failures, size, "the best design that was found has only")
+        if any(chosen.indices == each.indices for each in found):
+            break
+        found.append(replace(chosen, value=trials.scores(chosen.indices).scores["value"]))
+    return max(found, key=lambda each: each.value)
+
+
+def _for_goal(trials: _Trials, constraints: Constraints, plan: Plan, goal: float) -> Selection:
+    """The cheapest that meets a goal, of the designs that the excerpts give for some sizes."""
+    objective, hurried = trials.objective, replace(plan, time_limit=_TRIAL_SHARE * plan.time_limit)
+    tried: list[Selection] = []
+
+    def meets(scores: Callable[[list[int]], CombinedScores]) -> bool:
+        return is_met(scores(tried[-1].indices), goal)
+
+    def trial(within: Constraints) -> list[int]:
+        tried.append(trials.search(within, hurried))
+        # The losses cost a filter each, and are not needed if the whole design falls short.
+        outlasts = len(tried[-1].indices) > objective.failures
+        return tried[-1].indices * (
+            outlasts and meets(trials.intact_scores) and meets(trials.scores)
+        )
+
+    design = cheapest_by_trials(constraints, objective.failures, trial)
+    if not design:
+        largest, is_whole = tried[-1].indices, not meets(trials.intact_scores)
+        reached = (trials.intact_scores if is_whole else trials.scores)(largest).std_left
+        lost = 0 if is_whole else objective.failures
+        refuse_goal(
+            objective, goal, constraints, reached, lost, everyone=not constraints.has_conflicts
+        )
+    warn_if_idle(goal, trials.intact_scores(design).scores["target_std_prior"])
+    stopped = any(each.time_limit_reached for each in tried)
+    return Selection(design, 0.0, plan.method, time_limit_reached=stopped)
+
+
+def _add_best_alone(
+    trials: _Trials, constraints: Constraints, plan: Plan, chosen: Selection, scored: CombinedScores
+) -> None:
+    objective, entries = trials.objective, scored.scores.get("scenarios", [])
+    for number, entry in enumerate(entries):
+        own, best = objective.objectives[number], replace(chosen, value=entry["value"])
+        hurried = replace(plan, time_limit=_TRIAL_SHARE * plan.time_limit / len(entries))
+        rival = excerpt_search(objective.problem, trials.criteria[number], constraints, hurried)
+        if rival.indices != chosen.indices:
+            found = replace(rival, value=design_scores(own, rival.indices).scores["value"])
+            best = max(best, found, key=lambda each: each.value)
+        entries[number] = with_best_alone(entry, best, is_exact=False)
 
 
 def long_combined_placement(
     objective: CombinedObjective, constraints: Constraints, plan: Plan
-) -> tuple[Selection, CombinedScores, OwnAnalysis]:
-    """Search on excerpts of each scenario's record, and score on the whole records."""
-    problem, criteria = objective.problem, []
-    for own in objective.in_turn("Scenarios"):
-        require_scorable(own, constraints.largest)
-        search_bytes(own, plan)
-        criteria.append(excerpt_criterion(own, excerpts(own.work.problem, own.target)))
-    intact = objective.over_scenarios(list(criteria))
-    searched = AfterFailures(intact, objective.failures) if objective.failures else intact
-    chosen = excerpt_search(problem, searched, constraints, plan)
+) -> LongCombined:
+    """The design, with its scores for the whole records."""
+    trials, goal = _Trials(objective, plan, constraints.largest), None
+    if plan.goal is None:
+        chosen = _best_of_its_size(trials, constraints, plan)
+    else:
+        with in_case(objective.problem):
+            chosen = _for_goal(trials, constraints, plan, plan.goal)
+        constraints = no_dearer(constraints, chosen.indices)
+        goal = {"std": plan.goal, "proved_cheapest": False}
     warn_no_proof(plan, "excerpts")
     phase("analysis")
-    scored = combined_scores(objective, chosen.indices)
+    scored = trials.scores(chosen.indices)
     scored.scores["route"] += ", searched on excerpts"
-
-    entries = scored.scores.get("scenarios", [])
-    for number, entry in enumerate(entries):
-        own, best = objective.objectives[number], replace(chosen, value=entry["value"])
-        rival = excerpt_search(problem, criteria[number], constraints, plan).indices
-        if rival != chosen.indices:
-            found = Selection(rival, design_scores(own, rival).scores["value"], plan.method)
-            best = max(best, found, key=lambda each: each.value)
-        entries[number] = with_best_alone(entry, best, is_exact=False)
+    _add_best_alone(trials, constraints, plan, chosen, scored)
 
     whole = Filtered(lambda places: (scored.intact.score(places), 0.0), len(chosen.indices))
     whole.effort = sum(getattr(each.criterion, "effort", 0.0) for each in scored.each)
-    return chosen, scored, long_analysis(problem, intact, whole, chosen.indices)
+    analysis = long_analysis(objective.problem, trials.intact, whole, chosen.indices)
+    return LongCombined(chosen, scored, analysis, constraints, goal)

@@ -1,5 +1,6 @@
 """The exact scores of one design on a long record."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,7 @@ from fem_oed.api.long_route import FILTER, filters_design, require_filter_memory
 from fem_oed.api.objective import Objective, TargetInformation, TargetVariance
 from fem_oed.api.scores import ScoredDesign, Scores, Spread, concluded, exact_scores, lost
 from fem_oed.assimilation.long_posterior import long_variances
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.readings import ReadingGroups, Sites
 from fem_oed.operators.system import System
 from fem_oed.operators.uncertainty import MODEL_ERROR
 from fem_oed.records.criterion import Filtered
@@ -49,21 +50,29 @@ def record_of(objective: Objective, sites: Sites) -> Record:
     )
 
 
-def filtered_criterion(objective: Objective, record: Record) -> Filtered:
-    """The criterion on the record's candidates. Scoring it needs no other rank."""
-    sensed, count = record.sensed, len(record.noise.bias_std)
+def _taking(record: Record, groups: ReadingGroups | None) -> Callable[[Sites], Mask]:
+    """From some of the record's sites, or some groups of their readings, to those readings."""
+    return record.sensed.taking if groups is None else partial(np.isin, groups.owners().T)
+
+
+def filtered_criterion(
+    objective: Objective, record: Record, groups: ReadingGroups | None = None
+) -> Filtered:
+    """The criterion on the record's sites, or on groups. Scoring it needs no other rank."""
+    sensed, taking = record.sensed, _taking(record, groups)
+    count = len(record.noise.bias_std if groups is None else groups.readings)
     if isinstance(objective, TargetVariance):
         for each in record.target_variances:
             each.prior  # noqa: B018  (building it is collective)
         score = record.variance_removed
     elif not isinstance(objective, TargetInformation):
-        submodular = record.noise.shared is None
-        return Filtered(lambda sites: sensed.phi(sensed.taking(sites)), count, submodular)
+        submodular = record.noise.shared is None and groups is None  # which may share a bias
+        return Filtered(lambda sites: sensed.phi(taking(sites)), count, submodular)
     elif names := objective.whole_unknowns():
         score = partial(record.information_beyond, names=names)
     else:
         score = record.numbers_information
-    criterion = Filtered(lambda sites: score(sensed.taking(sites)), count)
+    criterion = Filtered(lambda sites: score(taking(sites)), count)
     if score == record.numbers_information and record.number_combinations[1]:
         criterion.caveat = NEARLY_DEPENDENT
     return criterion
@@ -82,7 +91,7 @@ def _spread(sums: list[VarianceSum], taken: Mask) -> Spread:
 
 def design_scores(objective: Objective, indices: list[int]) -> ScoredDesign:
     """Score a design from its own K, or by filters if its record is long."""
-    if filters_design(objective, len(indices)):
+    if filters_design(objective, len(objective.work.problem.candidates.sites(indices))):
         return long_scores(objective, indices)
     return exact_scores(objective, indices)
 
@@ -93,8 +102,13 @@ def long_scores(
     """Score a design by filters: its own, or those of a `record` of all candidates."""
     work, problem = objective.work, objective.work.problem
     places = indices if record else list(range(len(indices)))
-    record = record or record_of(objective, indices)
-    criterion, taken = filtered_criterion(objective, record), record.sensed.taking(places)
+    candidates = problem.candidates
+    sites, groups = candidates.sites(indices), candidates.groups(indices)
+    record = record or record_of(objective, sites)
+    criterion, taken = (
+        filtered_criterion(objective, record, groups),
+        _taking(record, groups)(places),
+    )
     value = criterion.score(places)
     phi, phi_rounding = record.sensed.phi(taken)
     strong, strong_rounding = phi, phi_rounding
@@ -125,6 +139,9 @@ def long_scores(
         scores,
         own,
         lambda slots: long_variances(
-            System(problem, indices), slots, seed=work.seed, reduce=work.reduce
+            System(problem, sites, candidates.mask(indices)[:, sites]),
+            slots,
+            seed=work.seed,
+            reduce=work.reduce,
         ),
     )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_oed.api.long_pooling import pooled_criterion, suits_pooling
 from fem_oed.api.long_scores import filtered_criterion, filters_target, record_of, require_scorable
 from fem_oed.api.objective import Objective, TargetVariance
 from fem_oed.api.search import run_search
@@ -28,6 +29,7 @@ from fem_oed.runtime.console import progress, warn
 from fem_oed.runtime.memory import require_memory
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.select import SUBSPACE_METHODS, Selection
+from fem_oed.sweeps.grouped_gram import by_groups
 from fem_oed.sweeps.route import standing_bytes
 
 _AFFORDABLE = 4e11  # operations for greedy on the record itself
@@ -104,7 +106,8 @@ def excerpt_criterion(objective: Objective, parts: list[Excerpt]) -> WeightedSum
     with progress("Excerpts of the record", len(parts)) as tick:
         for part, target, _ in parts:
             own = type(objective)(Workspace(part, work.seed, reduce=work.reduce), target)
-            criteria.append(own.criterion(own.work.gram(own.scope())))
+            gram = by_groups(own.work.gram(own.scope()), part.candidates.groups())
+            criteria.append(own.criterion(gram))
             tick()
     weights = np.array([part.share for part in parts])
     if type(objective) is Objective:  # Φ is a sum over the times, and not a mean
@@ -186,6 +189,9 @@ def long_search(
     search_bytes(objective, plan)
     if by_scores and _has_rate(objective, markov):
         found = _by_rate(objective, constraints, plan)
+    elif suits_pooling(objective):
+        pooled, words = pooled_criterion(objective)
+        found = LongSearch(excerpt_search(problem, pooled, constraints, plan), pooled, words)
     else:
         found = _by_excerpts(objective, constraints, plan, pivoting)
     warn_no_proof(plan, found.stand_in)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fem_oed.api.analysis import Comparisons, OwnAnalysis, comparisons, own_analysis
-from fem_oed.api.combined import GROUPS, CombinedObjective, workspaces
+from fem_oed.api.combined import CombinedObjective, workspaces
 from fem_oed.api.combined_scores import (
     CombinedScores,
     gathered_scores,
@@ -28,12 +28,13 @@ from fem_oed.api.trade_off import best_alone, trade_off_entries, with_best_alone
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.custom import Custom
 from fem_oed.criteria.information import Information
+from fem_oed.operators.candidates import ALWAYS
 from fem_oed.operators.plan import Limit, Plan, Target
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.scenarios import Scenarios
 from fem_oed.operators.system import System
 from fem_oed.runtime.console import warn
-from fem_oed.runtime.errors import InputError
+from fem_oed.runtime.errors import CapabilityError, InputError
 from fem_oed.runtime.ranks import together
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.select import SUBSPACE_METHODS, Selection
@@ -150,15 +151,14 @@ def searches_by_filters(objective: CombinedObjective, plan: Plan, sensors: int) 
         require_design_memory(first, sensors)
     if callable(plan.criterion):
         return False
-    needing_covariance = {
-        GROUPS: not problem.candidates.are_sites,
-        "a goal": plan.goal is not None,
-        "the worst case of a variance": objective.needs_priors,
-    }
-    for feature in (feature for feature, is_asked in needing_covariance.items() if is_asked):
-        objective.require_covariance(problem.sensors.count, feature)
+    if (problem.candidates.members.times != ALWAYS).any() and objective.is_too_long():
+        raise CapabilityError(
+            "With when or choose_times, the search needs the covariance of all readings, and that "
+            f"of {problem.sensors.count} sites at {len(problem.observed):,} times is too large. "
+            "Use fewer reading times, such as those of the visits alone, or fewer sites."
+        )
     if plan.goal is not None or not objective.is_plain:
-        return objective.is_too_long(problem.sensors.count)
+        return objective.is_too_long()
     # Subset selection needs no K for all candidates, only the design's own.
     rows = sensors * len(problem.observed)
     fits = plan.method in SUBSPACE_METHODS and fits_whole(first.work.problem.prior, rows)
@@ -187,15 +187,18 @@ class _Placement(NamedTuple):
 def _long_placement(
     objective: CombinedObjective, constraints: Constraints, plan: Plan, pivoting: str
 ) -> _Placement:
-    if objective.is_plain:
+    goal = None
+    if objective.is_plain and plan.goal is None:
         chosen, own, analysis = long_placement(objective.first, constraints, plan, pivoting)
         scored = gathered_scores(objective, [own])
         if objective.scenarios:
             (entry,), best = scored.scores["scenarios"], replace(chosen, value=own.scores["value"])
             scored.scores["scenarios"] = [with_best_alone(entry, best, own.scores["exact"])]
     else:
-        chosen, scored, analysis = long_combined_placement(objective, constraints, plan)
-    return _Placement(chosen, scored, constraints, analysis, {}, [None] * len(scored.each))
+        chosen, scored, analysis, constraints, goal = long_combined_placement(
+            objective, constraints, plan
+        )
+    return _Placement(chosen, scored, constraints, analysis, {}, [None] * len(scored.each), goal)
 
 
 def _placement(

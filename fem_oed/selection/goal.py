@@ -23,6 +23,7 @@ from fem_oed.selection.select import may_prove
 from fem_oed.selection.ties import TIE
 
 _CHEAPER = 1e-8  # the share by which costs must differ to count as different
+_FINEST_STEP = 0.1  # of the lowest price, between the budgets of trials
 _DIGITS = 6  # after the point, up to which costs are taken for multiples of one unit
 
 
@@ -75,6 +76,44 @@ def _cheaper(constraints: Constraints, design: list[int]) -> Constraints | None:
     return constraints.resized(least, budget=min(cost - step, cost * (1 - _CHEAPER)))
 
 
+def _costing(constraints: Constraints, budget: float) -> Constraints:
+    """The constraints with a budget that buys their example, as a count where that is the same."""
+    bought, fixed = constraints.resized(constraints.example, budget=budget), constraints.fixed
+    if no_dearer(constraints, constraints.example).count is None:
+        return bought
+    free = [site for site in bought.permitted() if site not in fixed]
+    return no_dearer(constraints, [*fixed, *free][: bought.largest])
+
+
+def cheapest_by_trials(
+    constraints: Constraints, failures: int, trial: Callable[[Constraints], list[int]]
+) -> list[int]:
+    """The cheapest design that few trials find: the budget is doubled, and then bisected.
+
+    Args:
+        constraints: With no count, and a budget that buys everything.
+        failures: The first trial has the money for more sensors than this.
+        trial: From constraints to a design within them that will do, or to an empty one.
+
+    Returns:
+        An empty design if the last trial, which could buy everything, found none.
+    """
+    costs = np.sort(constraints.costs[constraints.permitted()])
+    least, total = float(constraints.costs[constraints.example].sum()), float(costs.sum())
+    lowest = min(costs[costs > 0], default=1.0)
+    step = max(_price_step(costs), _FINEST_STEP * lowest)
+    missed, budget = least - step, max(least, float(costs[: failures + 1].sum()))
+    while not (best := trial(_costing(constraints, budget))):
+        if budget >= total:
+            return []
+        missed, budget = budget, min(max(2 * budget, lowest), total)
+    while (steps := round((constraints.costs[best].sum() - missed) / step)) > 1:
+        budget = max(missed + steps // 2 * step, least)
+        found = trial(_costing(constraints, budget))
+        best, missed = (found, missed) if found else (best, budget)
+    return best
+
+
 class _Search:
     """Looks for any design that scores `needed`, under one size of design after another."""
 
@@ -114,7 +153,7 @@ class _Search:
         if self.method in ("greedy", "exchange") or self.timer.expired():
             return Cheapest([], found.value, False)
         # With no design but the value to beat, the search drops all that fall short.
-        rival = Incumbent(self.timer.expired, value=self.needed - 2 * TIE * abs(self.needed))
+        rival = Incumbent(self.timer.expired, value=self.needed / (1 + TIE))
         rival.clock = lambda: bool(rival.design) or self.timer.expired()
         if self.method == "exhaustive":
             exhaustive(base, constraints, rival)

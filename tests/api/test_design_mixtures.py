@@ -11,6 +11,7 @@ import pytest
 from joint import GRIDS, SITES, Joint, Mixture
 
 import fem_oed as oed
+from fem_oed.api import long_route
 from fem_oed.criteria import grouped
 from fem_oed.selection import exact
 from fem_oed.sweeps import precision, route
@@ -203,6 +204,18 @@ def test_auto_finds_and_proves_the_best_design(seed, monkeypatch):
         left = [j.variance(j.unknown_rows(name), asked.rows(chosen))[1] for j in asked.joints]
         combined = max(left) if asked.combine == "worst" else asked.weights @ left
         assert stds["std_posterior"] ** 2 == close(combined)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_filters_score_groups(seed, monkeypatch):
+    asked = Request(seed)
+    arguments = asked.aim_at(*AIMS[seed + 1])
+    for name in ("LONG_TIMES", "LONG_ROWS"):
+        monkeypatch.setattr(long_route, name, 0)
+    design = (0, 3, 9) if "samples" in asked.kind else (0, 1, 3)
+    found = oed.evaluate(asked.problem, design, **arguments)
+    assert found.route == "Kalman filter" and found.value == close(asked.value(design))
+    assert found.phi == close(asked.weights @ [j.phi(asked.rows(design)) for j in asked.joints])
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 4, 7])

@@ -252,18 +252,49 @@ def test_a_goal_is_met_but_not_proved_where_the_variance_is_an_estimate(load, mo
     assert not (design.proved_optimal or design.goal["proved_cheapest"])
 
 
-def test_a_long_record_is_scored_by_filters_or_refused(load, monkeypatch):
-    settings = {"scenarios.list": LISTED, "design.failures": 1, "design.count": 3}
-    short = oed.place(load(settings))
+def test_a_goal_is_met_under_a_vague_prior(load):
+    tank = {"enters": "source", "at": [0.2], "std": 1e5}
+    problem = load(VARIANCE | {"unknowns.tank": tank, "design.target.unknowns": ["tank"]})
+    best = min(oed.evaluate(problem, [site]).target_std_posterior for site in range(6))
+    design = oed.place(problem, goal=0.9 * best)
+    assert len(design.indices) > 1 and design.target_std_posterior <= 0.9 * best
+
+
+def make_long(monkeypatch):
+    """The one excerpt of so short a record is the whole of it."""
     for name in ("LONG_TIMES", "LONG_ROWS"):
         monkeypatch.setattr(long_route, name, 0)
     monkeypatch.setattr("fem_oed.api.combined.fits_whole", lambda prior, rows: False)
-    long = oed.place(load(settings))  # whose one excerpt is the whole of so short a record
+
+
+WORST = VARIANCE | {"scenarios.list": LISTED, "scenarios.combine": "worst"}
+ON_LONG_RECORDS = {
+    "failures": {"scenarios.list": LISTED, "design.failures": 1, "design.count": 3},
+    "masts": WORST | {"sensors.bundle": "mast", "sensors.bias_std": 0.1},
+    "goal": VARIANCE | {"design.count": None, "design.goal": 0.2, "design.failures": 1},
+}
+
+
+@pytest.mark.parametrize("name", ON_LONG_RECORDS)
+def test_a_long_record_is_searched_on_excerpts_and_scored_by_filters(load, monkeypatch, name):
+    problem = load(ON_LONG_RECORDS[name])
+    short = oed.place(problem)
+    make_long(monkeypatch)
+    long = oed.place(problem)
     assert long.route == "Kalman filter, searched on excerpts" and long.upper_bound is None
     assert long.indices == short.indices and long.value == pytest.approx(short.value)
-    for found, expected in zip(long.scenarios, short.scenarios, strict=True):
+    assert long.goal == (short.goal and short.goal | {"proved_cheapest": False})
+    for found, expected in zip(long.scenarios or (), short.scenarios or (), strict=True):
         assert found["best_alone"]["value"] == pytest.approx(expected["best_alone"]["value"])
-    with pytest.raises(oed.CapabilityError, match="With bundle, when or choose_times, the cov"):
+
+
+def test_what_a_long_record_refuses(load, monkeypatch):
+    problem = load(VARIANCE)
+    reached = oed.evaluate(problem, "all").target_std_posterior
+    make_long(monkeypatch)
+    with pytest.raises(oed.InputError, match=f"all 6 permitted sites together .* {reached:.4g}"):
+        oed.place(problem, goal=0.99 * reached)
+    with pytest.raises(oed.CapabilityError, match="With when or choose_times, the search needs"):
         oed.place(load(GROUPED))
 
 

@@ -62,3 +62,20 @@ def test_an_early_target_is_searched_from_the_start(monkeypatch):
     monkeypatch.setattr(long_search, "_AFFORDABLE", 0)
     design = oed.place(problem, 2, **request)
     assert design.target_std_posterior <= 1.02 * best.target_std_posterior
+
+
+@pytest.mark.parametrize("criterion", ["eig", "variance"])
+def test_excerpts_are_pooled_for_constant_leaks(criterion, monkeypatch):
+    places = {"a": [0.7, 0.4], "b": [1.1, 0.7], "c": [1.4, 0.3]}
+    leaks = {name: {"enters": "source", "at": at, "std": 5} for name, at in places.items()}
+    settings = {"unknowns": leaks, "background": None, "design.target": {"unknowns": ["a", "b"]}}
+    settings |= {"model.velocity": ["cos(t/2)", "sin(t/2)"], "model.reaction": 3}
+    problem = oed.load_case(DATA / "unknowns.toml", set=RECORD | settings)
+    request = {"criterion": criterion, "failures": int(criterion == "eig")}
+    best = oed.place(problem, 3, method="exhaustive", **request)
+    monkeypatch.setattr(long_route, "LONG_TIMES", 0)
+    monkeypatch.setattr(long_route, "LONG_ROWS", 0)
+    monkeypatch.setattr(long_search, "_AFFORDABLE", 0)
+    monkeypatch.setattr("fem_oed.api.combined.fits_whole", lambda prior, rows: False)
+    design = oed.place(problem, 3, **request)
+    assert "searched on" in design.route and design.indices == best.indices
