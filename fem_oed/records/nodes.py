@@ -16,6 +16,7 @@ from fem_oed.runtime.arrays import Array, Mask
 from fem_oed.runtime.errors import CapabilityError
 
 _FIRST_RANK = 96  # and twice that where windows differ, as it is then cut in each
+_MANY_TIMES = 0.1  # as a share of all
 _CUT = 1e-3  # the relative error that the directions left out of both parts may cause
 
 
@@ -43,14 +44,14 @@ def seen_variances(
     )
     sensed = Sensed(carried.chain, range(len(noise.bias_std)), noise)
     wanted = {time: carried.readers[time][0] for time in times}
-    prior, posterior = (
-        sensed.filter(mask)
-        .smooth([wanted])[0]
-        .variances.reshape(len(times), layout.local)
-        .T.clip(0)
-        for mask in (np.zeros_like(taken), taken)
-    )
-    return NodeVariances(prior, posterior, 0.0)
+    # A stretch holds all the nodes for each of its times that is wanted, so many need short ones.
+    single = len(times) > _MANY_TIMES * len(carried.chain)
+
+    def variances(mask: Mask) -> Array:
+        (smoothed,) = sensed.filter(mask, single=single).smooth([wanted])
+        return smoothed.variances.reshape(len(times), layout.local).T.clip(0)
+
+    return NodeVariances(variances(np.zeros_like(taken)), variances(taken), 0.0)
 
 
 def with_rest(

@@ -119,11 +119,11 @@ class Sensed:
         taken[:, np.asarray(sensors, dtype=int)] = True
         return taken
 
-    def filter(self, taken: Mask, without: Collection[str] = ()) -> Filter:
+    def filter(self, taken: Mask, without: Collection[str] = (), single: bool = False) -> Filter:
         """The filter; with factors and single links, if covariances would lose their digits."""
         found = None
         with suppress(ComputationError):
-            found = Filter(self.stretches(without), self._noise, taken)
+            found = Filter(self.stretches(without, single), self._noise, taken)
         if found is None or found.rounding > _SQUARING * taken.sum():
             found = Filter(self.stretches(without, single=True), self._noise, taken, factored=True)
         self.effort = max(self.effort, found.effort)
