@@ -146,9 +146,9 @@ def estimate(record: Record) -> str:
     if held_out := record.get("validation"):
         rows.append(["Readings held out", validated(held_out)])
     if target := record.get("target"):
-        rows.append(
-            ["At the target's points", f"standard deviation {_rms(target['std']):.4g} (rms)"]
-        )
+        throughout, last = _rms(target["std"]), _rms(target["std"][-1:])
+        spread = f"{throughout:.4g} over all times, {last:.4g} at the end (rms)"
+        rows.append(["At the target's points", f"standard deviation {spread}"])
     if average := record.get("target_mean"):
         rows.append(["Target's mean", f"{average['mean']:.6g} +- {average['std']:.4g}"])
     if record.get("linearised"):
