@@ -93,7 +93,9 @@ class Record:
         if not unknown.is_numbers:
             return self._field_sums[unknown, tuple(times)]
         weight = 1 / (len(times) * len(places))
-        return VarianceSum(self.sensed, outputs_at(self._chain, places, times, weight))
+        constants = sum(not each.changes for each in self.problem.prior.numbers)
+        wanted = outputs_at(self._chain, places, times, weight)
+        return VarianceSum(self.sensed, wanted, one_of_several=constants > 1)
 
     def _groups(self, quantity: Quantity) -> list[tuple[Sites, Sequence[int]]]:
         """A target's numbers, as groups of outputs at some times."""
@@ -151,12 +153,12 @@ class Record:
 
     def information_beyond(self, taken: Mask, names: Collection[str]) -> tuple[float, float]:
         """Twice the information about some whole unknowns, and its rounding error."""
-        whole, rest = self.sensed.filter(taken), self.sensed.filter(taken, names)
+        whole, rest = self.sensed.outcome(taken), self.sensed.outcome(taken, names)
         return max(whole.logdet - rest.logdet, 0.0), whole.rounding + rest.rounding
 
     def _numbers_covariance(self, taken: Mask) -> tuple[Array, float]:
         sensed, rows = self._with_numbers
-        found, size = sensed.filter(taken), rows.shape[1]
+        found, size = sensed.outcome(taken), rows.shape[1]
         return rows @ found.last[:size, :size] @ rows.T, found.rounding
 
     @cached_property

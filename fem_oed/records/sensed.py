@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +22,7 @@ from fem_oed.runtime.arrays import Array, Indices, Mask
 from fem_oed.runtime.errors import ComputationError
 
 _SQUARING = 1e-9  # the error in a log-determinant, per reading, above which factors are carried
+_OUTCOMES_KEPT = 4  # a design's scores ask for the same few again, once for each unknown
 _UNKNOWN_RESOLUTION = 1e-2  # of an unknown's prior spread
 
 
@@ -89,6 +91,14 @@ def outputs_at(chain: Chain, places: Sites, times: Sequence[int], weight: float 
     return dict(zip(times, rows, strict=True))
 
 
+class Outcome(NamedTuple):
+    """What a `Filter` ends with, without its gains and checkpoints."""
+
+    logdet: float
+    rounding: float
+    last: Array
+
+
 class Sensed:
     """A chain as some sensors read it, and its filters for all their readings or for some.
 
@@ -105,6 +115,7 @@ class Sensed:
         self.chain = with_sensors(chain, np.asarray(places, dtype=int), noise)
         self._noise, self.effort = noise, 0.0
         self._stretches: dict[tuple[tuple[str, ...], bool], Stretches] = {}
+        self._outcomes: dict[tuple[bytes, tuple[str, ...]], Outcome] = {}
 
     def stretches(self, without: Collection[str] = (), single: bool = False) -> Stretches:
         """The chain in stretches, with some noise left out."""
@@ -129,6 +140,16 @@ class Sensed:
         self.effort = max(self.effort, found.effort)
         return found
 
+    def outcome(self, taken: Mask, without: Collection[str] = ()) -> Outcome:
+        """That of the filter. The latest few are remembered."""
+        key = taken.tobytes(), tuple(without)
+        if key not in self._outcomes:
+            if len(self._outcomes) == _OUTCOMES_KEPT:
+                del self._outcomes[next(iter(self._outcomes))]
+            found = self.filter(taken, without)
+            self._outcomes[key] = Outcome(found.logdet, found.rounding, found.last)
+        return self._outcomes[key]
+
     @cached_property
     def _errors_alone(self) -> "Sensed":
         count = len(self._noise.bias_std)
@@ -138,9 +159,9 @@ class Sensed:
         """The logarithm of det R."""
         if self._noise.shared is None and not self._noise.bias_std.any():
             return 2 * float(np.log(self._noise.white[taken]).sum())
-        return self._errors_alone.filter(taken).logdet
+        return self._errors_alone.outcome(taken).logdet
 
     def phi(self, taken: Mask, without: Collection[str] = ()) -> tuple[float, float]:
         """Φ, and an estimate of its rounding error."""
-        found, noise = self.filter(taken, without), self.noise_logdet(taken)
+        found, noise = self.outcome(taken, without), self.noise_logdet(taken)
         return max(found.logdet - noise, 0.0), found.rounding + 4 * EPS * abs(noise)

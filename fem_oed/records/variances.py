@@ -29,29 +29,37 @@ class VarianceSum:
         wanted: The rows.
         rest: What the chain does not carry and no reading changes, from samples.
         rest_error: The standard error of that.
+        one_of_several: Whether other sums want the chain's last time too, and can share its prior.
     """
 
     sensed: Sensed
     wanted: Wanted
     rest: float = 0.0
     rest_error: float = 0.0
+    one_of_several: bool = False
+
+    @property
+    def _is_last_alone(self) -> bool:
+        return list(self.wanted) == [len(self.sensed.chain) - 1]
 
     @cached_property
     def prior(self) -> float:
         """Before any reading, without the rest."""
+        if self.one_of_several and self._is_last_alone:
+            return self.posterior(self.sensed.taking([]))[0]
         return prior_sum(self.sensed.stretches(), self.wanted)
 
     def posterior(self, taken: Mask) -> tuple[float, float]:
         """After some readings, without the rest; and an estimate of its rounding error."""
-        found, last = self.sensed.filter(taken), len(self.sensed.chain) - 1
-        relative = found.rounding / max(int(taken.sum()), 1)
-        if list(self.wanted) == [last]:  # the filter has it, and has subtracted nothing if factored
-            rows = self.wanted[last]
-            left = float(np.sum(rows @ found.last[: rows.shape[1], : rows.shape[1]] * rows))
-            return left, relative * left
+        readings = max(int(taken.sum()), 1)
+        if self._is_last_alone:  # the filter has it, and has subtracted nothing if factored
+            (rows,), (_, rounding, last) = self.wanted.values(), self.sensed.outcome(taken)
+            left = float(np.sum(rows @ last[: rows.shape[1], : rows.shape[1]] * rows))
+            return left, rounding / readings * left
+        found = self.sensed.filter(taken)
         (smoothed,) = found.smooth([self.wanted], summed=True)
         left = max(float(smoothed.variances.sum()), 0.0)
-        return left, 20 * EPS * float(smoothed.before.sum()) + relative * left
+        return left, 20 * EPS * float(smoothed.before.sum()) + found.rounding / readings * left
 
 
 class Field(NamedTuple):

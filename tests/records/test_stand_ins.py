@@ -79,3 +79,5 @@ def test_excerpts_are_pooled_for_constant_leaks(criterion, monkeypatch):
     monkeypatch.setattr("fem_oed.api.combined.fits_whole", lambda prior, rows: False)
     design = oed.place(problem, 3, **request)
     assert "searched on" in design.route and design.indices == best.indices
+    for name, stds in design.unknowns.items():
+        assert stds == pytest.approx(best.unknowns[name])
