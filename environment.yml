@@ -22,6 +22,8 @@ dependencies:
   - python-gmsh>=4.15.2
   - shapely>=2.1.2
   - pyproj>=3.7.2
+  - netcdf4>=1.7.4
+  - cftime>=1.6.4
   - openpyxl>=3.1.5
   - pydantic>=2.10.3
   - typer>=0.20.0

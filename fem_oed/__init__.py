@@ -53,6 +53,8 @@ __all__ = [  # noqa: F405
     "gram",
     "load_case",
     "place",
+    "read_field",
+    "read_grid",
     "read_mesh",
     "read_outline",
     "read_readings",

@@ -13,7 +13,7 @@ from fem_oed.runtime import stack
 ENVIRONMENT = re.findall(r"^  - (\S+)$", (ROOT / "environment.yml").read_text(), re.MULTILINE)
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
 FROM_CONDA = {"basix", "dolfinx", "ffcx", "ufl", "mpi4py", "petsc4py", "slepc4py"}
-DISTRIBUTIONS = {"PIL": "pillow", "vtkmodules": "vtk"}
+DISTRIBUTIONS = {"PIL": "pillow", "netCDF4": "netcdf4", "vtkmodules": "vtk"}
 
 
 def imported():

@@ -13,7 +13,9 @@ from fem_oed.case.readings import read_readings
 from fem_oed.fem.advection_diffusion import AdvectionDiffusion
 from fem_oed.fem.boundary import Dirichlet, Flux
 from fem_oed.fem.components import Components
+from fem_oed.fem.field_files import read_field
 from fem_oed.fem.fields import Transient
+from fem_oed.fem.grid_fields import read_grid
 from fem_oed.fem.linear_model import LinearModel
 from fem_oed.fem.mesh_files import read_mesh
 from fem_oed.fem.nonlinear_model import NonlinearModel

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import ufl
@@ -21,12 +21,16 @@ from fem_oed.runtime.errors import InputError
 
 @dataclass
 class Fields:
-    """Builds fields on one mesh for a run from 0 to `end`. Messages start with the `key` given."""
+    """Builds fields on one mesh for a run from 0 to `end`. Messages start with the `key` given.
+
+    For an `initial` state, a netCDF grid is read at time 0 alone.
+    """
 
     geometry: Geometry
     folder: Folder
     clock: Clock
     end: float
+    initial: bool = False
 
     def scalar(self, key: str, field: Field, *, steady: bool = False) -> Any:
         """A scalar field: a `Transient` only if it changes in time, which `steady` forbids."""
@@ -65,7 +69,14 @@ class Fields:
                 f"{key}: has {len(components)} component(s), and the mesh is {dimension}D. "
                 f"Give a list of {dimension}."
             )
-        return [self.scalar(f"{key}[{i}]", part) for i, part in enumerate(components)]
+        turned = []
+        # Components to the east and north can only be turned together.
+        if len(grids := [part for part in components[:2] if _is_grid(part)]) == 2:
+            with at(key):
+                horizontal = self._grid(grids, vector=True)
+            turned = [_component(horizontal, i) for i in range(2)]
+        rest = list(enumerate(components))[len(turned) :]
+        return turned + [self.scalar(f"{key}[{i}]", part) for i, part in rest]
 
     def _by_groups(self, key: str, parts: dict[str, Any]) -> Any:
         with at(f"{key}.groups"):
@@ -89,9 +100,36 @@ class Fields:
     def _file(self, field: FieldTable, vector: bool) -> Any:
         from fem_oed.fem.field_files import read_field, referenced_files
 
+        if _is_grid(field):
+            return self._grid([field], vector)
+        if field.select is not None or isinstance(field.name, list):
+            raise InputError(
+                "only a netCDF file takes 'select' or a list of names. Name one array."
+            )
         path, geometry = self.folder.find(str(field.file), referenced_files), self.geometry
-        mesh, name = geometry.V.mesh, str(field.name)
-        return read_field(path, name, mesh, geometry.scale, vector=vector, end=self.end)
+        mesh, name, factor = (
+            geometry.V.mesh,
+            str(field.name),
+            1 if field.factor is None else field.factor,
+        )
+        return read_field(
+            path, name, mesh, geometry.scale, vector=vector, end=self.end, factor=factor
+        )
+
+    def _grid(self, tables: list[FieldTable], vector: bool) -> Any:
+        from fem_oed.fem.grid_fields import GridArray, grid_field
+
+        arrays = [
+            GridArray(self.folder.find(str(table.file)), name, table.select, table.factor)
+            for table in tables
+            for name in (table.name if isinstance(table.name, list) else [str(table.name)])
+        ]
+        V, clock, scale = self.geometry.V, self.clock, self.geometry.scale
+        span = 0.0 if self.initial else self.end, clock.start, clock.unit_seconds
+        projection, degree = self.geometry.projection, V.ufl_element().degree
+        return grid_field(
+            arrays, V.mesh, span, projection, vector=vector, scale=scale, degree=degree
+        )
 
     def _series(self, field: FieldTable) -> Transient:
         path, comm = self.folder.find(str(field.table)), self.folder.comm
@@ -100,6 +138,14 @@ class Fields:
         )
         now = fem.Constant(self.geometry.V.mesh, np.interp(0.0, times, values))
         return Transient(now, lambda t: now.value.fill(np.interp(t, times, values)))
+
+
+def _is_grid(field: Field) -> TypeGuard[FieldTable]:
+    if not isinstance(field, FieldTable) or field.file is None:
+        return False
+    from fem_oed.fem.formats.files import is_netcdf
+
+    return is_netcdf(field.file)
 
 
 def _component(vector: Any, i: int) -> Any:

@@ -36,7 +36,7 @@ from fem_oed.runtime.errors import InputError
 
 
 def _state(key: str, field: Field, model: Model, fields: Fields) -> Array:
-    built = fields.scalar(key, field, steady=True)
+    built = replace(fields, initial=True).scalar(key, field, steady=True)
     with at(key):
         return model.state(built)
 

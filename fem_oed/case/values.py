@@ -201,12 +201,20 @@ Labels = Annotated[
 ]
 
 
+ArrayNames = Annotated[
+    Text | Annotated[list[Text], pydantic.Field(min_length=1), Tag("<list>")],
+    _either(_kind, "text in quotes, or a list with a name for each component"),
+]
+
+
 class FieldTable(Section):
     """A field by cell group, from a file, or from a column of a table in time."""
 
     groups: "Annotated[dict[str, Field], pydantic.Field(min_length=1)] | None" = None
     file: Text | None = None
-    name: Text | None = None
+    name: ArrayNames | None = None
+    select: dict[str, Number] | None = None
+    factor: Number | None = None
     table: Text | None = None
     column: Text | None = None
     sheet: Text | None = None
@@ -218,7 +226,7 @@ class FieldTable(Section):
         else:
             self.refuse("column", "sheet", because="without 'table'")
         if self.file is None:
-            self.refuse("name", because="without 'file'")
+            self.refuse("name", "select", "factor", because="without 'file'")
         else:
             self.require("name", because="'file'")
 

@@ -1,4 +1,4 @@
-"""Coefficients from VTU and XDMF files and from series of them, on any mesh."""
+"""Coefficients from VTK and XDMF files and from series of them, on any mesh."""
 
 from pathlib import Path
 
@@ -20,22 +20,30 @@ __all__ = ["read_field", "referenced_files"]
 
 
 def read_field(
-    path: str | Path, name: str, mesh: Mesh, scale: float = 1, *, vector: bool, end: float
+    path: str | Path,
+    name: str,
+    mesh: Mesh,
+    scale: float = 1,
+    *,
+    vector: bool = False,
+    end: float,
+    factor: float = 1,
 ) -> fem.Function | Transient:
     """Read point data as a Lagrange function of the file's degree, or cell data as a DG0 one.
 
     Args:
-        path: A .vtu, .pvtu, .xdmf or .pvd file. Its mesh need not be `mesh`.
+        path: A VTK or XDMF file, or a .pvd series. Its mesh need not be `mesh`.
         name: The array to read.
         mesh: Where the field is wanted.
         scale: A factor on the file's coordinates, not on its values.
         vector: Whether the field is a vector with a component for each dimension, or a scalar.
         end: A series must cover the times from 0 to this, and is linear between its own.
+        factor: On the values, for their unit.
     """
     path, comm, dim = Path(path), mesh.comm, mesh.geometry.dim
     reader = _Reader(path, name, mesh, scale, (dim,) if vector else ())
     times = reader.times(end)
-    values = [reader.read(time) for time in times]
+    values = [factor * reader.read(time) for time in times]
     for note in comm.bcast(reader.notes):
         warn(f"{path}: {note}")
     function = fem.Function(reader.space, name=name)

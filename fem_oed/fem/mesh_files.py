@@ -1,4 +1,4 @@
-"""A distributed mesh and its groups from a Gmsh, XDMF or VTU file."""
+"""A distributed mesh and its groups from a Gmsh, XDMF or VTK file."""
 
 from pathlib import Path
 
@@ -24,7 +24,7 @@ _BOOKKEEPING = ("vtk", "gmsh:geometrical", "gmsh:bounding")  # arrays that write
 def read_mesh(
     path: str | Path, scale: float = 1, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> tuple[Mesh, Groups]:
-    """Read a .msh, .xdmf, .vtu, .pvtu or .pvd file on rank 0, check it, and share out its cells.
+    """Read a Gmsh, XDMF or VTK file on rank 0, check it, and share out its cells.
 
     Args:
         path: The file.

@@ -107,7 +107,7 @@ def _site_and_others(features: list[Feature]) -> tuple[Feature, list[Feature]]:
     polygons = [each for each in features if each.dim == 2 and not each.is_hole]
     if not polygons:
         raise InputError("all its polygons are marked as holes. Add one for the site.")
-    if called := [each for each in polygons if each.name == "outline"]:
+    if called := [each for each in polygons if each.name.lower() == "outline"]:
         if len(called) > 1:
             raise InputError('several polygons have the name "outline". Merge or rename them.')
         site = called[0]

@@ -124,6 +124,6 @@ def _labels(kind: str, groups: dict[str, Mask], parts: Sequence[Indices]) -> Lab
         if chosen.any():
             tag = numbered[name] if name in numbered and numbered[name] not in names else next(free)
             names[tag] = name
-            members.append(np.concatenate([parts[i] for i in np.flatnonzero(chosen)]))
+            members.append(np.concatenate([parts[i] for i in np.flatnonzero(chosen).tolist()]))
             tags.append(np.full(len(members[-1]), tag))
     return Labels(kind, "feature", np.concatenate(members), np.concatenate(tags), names)

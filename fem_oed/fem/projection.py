@@ -25,7 +25,7 @@ def parse_crs(crs: Any) -> Any:
     import pyproj
 
     try:
-        return pyproj.CRS.from_user_input(crs).to_2d()
+        return pyproj.CRS(crs).to_2d()
     except pyproj.exceptions.CRSError:
         raise InputError(
             f"{str(crs)[:70]!r} is no known coordinate system. Give an EPSG code, such as "

@@ -7,7 +7,7 @@ _STACK = {"dolfinx": "DOLFINx", "petsc4py": "petsc4py", "slepc4py": "slepc4py", 
 _COMMAND = (
     "conda create -n fem-oed --override-channels -c conda-forge python=3.12 fenics-dolfinx=0.11 "
     '"mpich>=5.0.1" "petsc=*=real*" "petsc4py>=3.25.3" "slepc4py>=3.25.1" "libblas=*=*openblas" '
-    '"vtk>=9.6.1" "pyvista>=0.47.1" "mesalib>=26.2.3" pip'
+    '"vtk>=9.6.1" "pyvista>=0.47.1" "mesalib>=26.2.3" "python-gmsh>=4.15.2" pip'
 )
 
 

@@ -239,7 +239,7 @@ def test_big_endian_gmsh_file(tmp_path):
         ("a.vtu", None, "a folder"),
         ("a.msh", '(0 "grid")', "Fluent"),
         ("a.msh", "$NOD\n0\n$ENDNOD\n", "Gmsh format 1"),
-        ("a.vti", "", "structured VTK grid"),
+        ("a.vtm", "", "several blocks"),
     ],
 )
 def test_other_formats_are_named(name, text, cause, tmp_path):

@@ -230,3 +230,51 @@ def test_unevenly_spaced_nodes_of_dolfinx(tmp_path, cell, degree):
     with io.VTKFile(COMM, tmp_path / "u.pvd", "w") as file:
         file.write_function(u)
     assert_is(read_field(tmp_path / "u.pvd", "u", unit(dim, 5 - dim), vector=False, end=1), cubic)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "binary"),
+    [
+        (".vti", True),
+        (".vtp", True),
+        (".vtr", True),
+        (".vts", True),
+        (".vtk", True),
+        (".vtk", False),
+    ],
+)
+def test_images_polygons_and_legacy_files(suffix, binary, tmp_path):
+    corner = np.array([4e5, 5.8e6]) + 0.125  # beyond single precision
+    grid = pyvista.ImageData(dimensions=(5, 3, 1), spacing=(0.5, 1, 1), origin=(*corner, 0))
+    x, y = (grid.points[:, :2] - corner).T
+    grid["U"] = np.column_stack([x + y, x - 2 * y, 0 * x])
+    grid["first"], grid["second"] = x, y
+    grid.cell_data["k"] = np.arange(8.0)
+    if suffix == ".vtp":
+        faces = grid.cast_to_structured_grid().cast_to_unstructured_grid().cells
+        polygons = pyvista.PolyData(grid.points, faces)
+        polygons.copy_attributes(grid)
+        grid = polygons
+    elif suffix != ".vti":
+        grid = (
+            grid.cast_to_rectilinear_grid() if suffix == ".vtr" else grid.cast_to_structured_grid()
+        )
+    grid.save(path := tmp_path / f"field{suffix}", binary=binary)
+    if not binary:  # as older programs write it; VTK's own text has too few digits
+        values = "\n".join(f"{a + b} {a - 2 * b} 0" for a, b in zip(x, y, strict=True))
+        path.write_text(
+            "# vtk DataFile Version 2.0\nby hand\nASCII\nDATASET STRUCTURED_POINTS\n"
+            f"DIMENSIONS 5 3 1\nORIGIN {corner[0]} {corner[1]} 0\nSPACING 0.5 1 1\n"
+            "CELL_DATA 8\nSCALARS k float\nLOOKUP_TABLE default\n0 1 2 3 4 5 6 7\n"
+            f"POINT_DATA 15\nVECTORS other float\n{'0 ' * 45}\nVECTORS U float\n{values}\n"
+        )
+    mesh = meshes.rectangle([corner, corner + 2], [8, 6], MPI.COMM_SELF)
+    flow, k = read_field(path, "U", mesh, vector=True, end=1), read_field(path, "k", mesh, end=1)
+    x, y = (flow.function_space.tabulate_dof_coordinates()[:, :2] - corner).T
+    assert np.allclose(flow.x.array, np.column_stack([x + y, x - 2 * y]).ravel(), atol=1e-7)
+    x, y = (k.function_space.tabulate_dof_coordinates()[:, :2] - corner).T
+    assert np.array_equal(k.x.array, x // 0.5 + 4 * (y // 1))
+
+    path.write_bytes(path.read_bytes()[: -len(path.read_bytes()) // 5])
+    with pytest.raises(InputError, match="truncated"):
+        read_field(path, "U", mesh, vector=True, end=1)

@@ -13,7 +13,8 @@ from fem_oed.fem.formats.contents import Contents, joined, no_array
 from fem_oed.runtime.errors import InputError
 
 _XDMF = (".xdmf", ".xmf", ".xdmf2", ".xdmf3", ".xmf2", ".xmf3")
-_VTU = (".vtu", ".pvtu")
+_VTK = (".pvtu", ".vtk", *vtu.XML_READERS)
+_NETCDF = (".nc", ".nc4", ".nc3", ".cdf", ".netcdf")
 _DAMAGE = (ValueError, LookupError, OverflowError, ParseError, OSError)
 _TO_VTU = "In ParaView, apply Merge Blocks or Append Datasets, and save the result as .vtu"
 # Formats that are often tried: what each is, and what to do.
@@ -21,12 +22,13 @@ _UNREAD_FORMATS = {
     ".bp": "an ADIOS2 data set, as from DOLFINx's VTXWriter. Write it with XDMFFile or VTKFile",
     ".h5": "bare HDF5, which does not say what its arrays are. Name the .xdmf file beside it",
     ".geo": "a Gmsh script, not a mesh. Mesh it with Gmsh, and name the .msh file",
-    ".vtk": f"in VTK's legacy format. {_TO_VTU}",
-    ".vtp": f"VTK's polygonal data. {_TO_VTU}",
     ".vtm": f"a VTK data set of several blocks. {_TO_VTU}",
     ".vtkhdf": f"in VTK's HDF format. {_TO_VTU}",
     ".foam": "an OpenFOAM case. Run foamToVTK, and name the internal.vtu that it writes",
-    **dict.fromkeys((".vti", ".vtr", ".vts"), f"a structured VTK grid. {_TO_VTU}"),
+    **dict.fromkeys((".pvti", ".pvtp", ".pvtr", ".pvts"), f"VTK data in pieces. {_TO_VTU}"),
+    **dict.fromkeys((".grib", ".grb", ".grib2", ".grb2"), "GRIB. Convert it to netCDF"),
+    **dict.fromkeys(_NETCDF, "netCDF, which gives a field on a grid (`read_grid`), not a mesh"),
+    ".geojson": "an outline, not a mesh. Name it as mesh.outline, with a size",
 }
 
 
@@ -59,6 +61,11 @@ def reading(path: Path) -> Iterator[None]:
             f"{path}: it is truncated, damaged or not a {path.suffix} file ({error}). "
             "Copy or save it again."
         ) from error
+
+
+def is_netcdf(path: str | Path) -> bool:
+    """Whether a file's name is that of a netCDF file."""
+    return Path(path).suffix.lower() in _NETCDF
 
 
 def read(path: Path) -> Contents:
@@ -105,7 +112,7 @@ def _collection(path: Path, name: str) -> Series:
     holders: dict[float, list[pvd.Entry]] = defaultdict(list)
     for entry in entries:
         names = [name]
-        if entry.file.suffix.lower() in _VTU:
+        if entry.file.suffix.lower() in _VTK:
             with suppress(*_DAMAGE):  # reading the frame reports it, if the run needs that time
                 names = vtu.array_names(entry.file)
         present += names
@@ -139,7 +146,7 @@ def _checked_suffix(path: Path) -> str:
         raise InputError(f"its format is not read: it is {_UNREAD_FORMATS[suffix]}.")
     if not path.is_file():
         raise InputError("it is a folder. Name the mesh or field file in it.")
-    if suffix not in (".msh", ".pvd", *_VTU, *_XDMF):
+    if suffix not in (".msh", ".pvd", *_VTK, *_XDMF):
         if _is_dolfin_xml(path):
             raise InputError(
                 "it is in legacy DOLFIN's XML format, which is not read. Write it with XDMFFile, "

@@ -1,5 +1,6 @@
-"""VTK's unstructured grids (.vtu, .pvtu), read by VTK."""
+"""VTK's data sets, read by VTK as unstructured grids."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,6 +14,13 @@ from fem_oed.fem.formats.contents import VTK_TYPES, Block, Contents, joined, uns
 from fem_oed.runtime.arrays import Indices, Mask
 from fem_oed.runtime.errors import InputError
 
+XML_READERS = {
+    ".vtu": "vtkXMLUnstructuredGridReader",
+    ".vtp": "vtkXMLPolyDataReader",
+    ".vti": "vtkXMLImageDataReader",
+    ".vtr": "vtkXMLRectilinearGridReader",
+    ".vts": "vtkXMLStructuredGridReader",
+}
 _SHAPES = {code: shape for shape, codes in VTK_TYPES.items() for code in codes.values()}
 # Pixels and voxels number their corners row by row, not round the cell.
 _REORDERED = {8: ("quadrilateral", [0, 1, 3, 2]), 11: ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6])}
@@ -24,7 +32,7 @@ _COPY_OF_ANOTHER_PIECE, _REFINED, _HIDDEN = 1, 8, 32
 def read(path: Path) -> Contents:
     """Read a grid. Cells are numbered from 0, as ParaView shows them."""
     files = pieces(path) if path.suffix.lower() == ".pvtu" else [path]
-    grids = [grid for file in files for grid in _grids(file)]
+    grids = [_unstructured(grid) for file in files for grid in _grids(file)]
     return joined([_contents(grid, alone=len(grids) == 1) for grid in grids])
 
 
@@ -32,6 +40,9 @@ def array_names(path: Path) -> list[str]:
     """The names of a grid's point and cell data, without reading the arrays."""
     if path.suffix.lower() == ".pvtu":
         return [name for file in pieces(path) for name in array_names(file)]
+    if path.suffix.lower() == ".vtk":  # it has no table of contents
+        grid = _legacy(path)
+        return [*_arrays(grid.GetPointData()), *_arrays(grid.GetCellData())]
     reader = _reader(path)
     on_points = map(reader.GetPointArrayName, range(reader.GetNumberOfPointArrays()))
     return [*on_points, *map(reader.GetCellArrayName, range(reader.GetNumberOfCellArrays()))]
@@ -125,14 +136,17 @@ def _arrays(data: Any) -> dict[str, np.ndarray]:
 
 
 def _grids(path: Path) -> Iterator[Any]:
-    """The pieces of a .vtu. Asked for all at once, VTK would not say where each ends."""
+    """The pieces of a file. Asked for all at once, VTK would not say where each ends."""
+    if path.suffix.lower() == ".vtk":
+        yield _legacy(path)
+        return
     reader = _reader(path)
     if reader.GetNumberOfTimeSteps() > 1:
         raise InputError(
             "it holds several times in one grid (TimeValues). Save a file for each time, and list "
             "them in a .pvd."
         )
-    count = reader.GetNumberOfPieces()
+    count = reader.GetNumberOfPieces() if reader.IsA("vtkXMLUnstructuredDataReader") else 1
     for piece in range(count):
         with _errors_raised():
             reader.UpdatePiece(piece, count, 0)
@@ -141,10 +155,39 @@ def _grids(path: Path) -> Iterator[Any]:
         yield grid
 
 
-def _reader(path: Path) -> Any:
-    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+def _unstructured(grid: Any) -> Any:
+    from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
-    reader = vtkXMLUnstructuredGridReader()
+    if grid.IsA("vtkUnstructuredGrid"):
+        return grid
+    cells = vtkAppendFilter()
+    cells.SetInputData(grid)
+    if not grid.IsA("vtkPointSet"):  # the others keep theirs, which tells how they were rounded
+        cells.SetOutputPointsPrecision(cells.DOUBLE_PRECISION)
+    cells.Update()
+    cells.GetOutput().SetFieldData(grid.GetFieldData())
+    return cells.GetOutput()
+
+
+def _legacy(path: Path) -> Any:
+    from vtkmodules.vtkIOLegacy import vtkDataSetReader
+
+    reader = vtkDataSetReader()
+    reader.SetFileName(str(path))
+    # By default it reads only the first array of each kind.
+    for kind in ("Scalars", "Vectors", "Normals", "Tensors", "Fields"):
+        getattr(reader, f"ReadAll{kind}On")()
+    with _errors_raised(sign="rror reading|ERROR"):  # it only warns of an array that ends early
+        reader.Update()
+    if reader.GetOutput() is None:
+        raise ValueError("it holds no data set")
+    return reader.GetOutput()
+
+
+def _reader(path: Path) -> Any:
+    from vtkmodules import vtkIOXML
+
+    reader = getattr(vtkIOXML, XML_READERS.get(path.suffix.lower(), XML_READERS[".vtu"]))()
     reader.SetFileName(str(path))
     with _errors_raised():
         reader.UpdateInformation()
@@ -152,7 +195,7 @@ def _reader(path: Path) -> Any:
 
 
 @contextmanager
-def _errors_raised() -> Iterator[None]:
+def _errors_raised(sign: str = "ERROR") -> Iterator[None]:
     """VTK prints its errors and carries on, unless they are diverted."""
     from vtkmodules import vtkCommonCore as core
 
@@ -165,5 +208,6 @@ def _errors_raised() -> Iterator[None]:
     finally:
         core.vtkOutputWindow.SetInstance(usual)
         core.vtkLogger.SetStderrVerbosity(verbosity)
-    if "ERROR" in (text := messages.GetOutput()):
-        raise ValueError(text.partition("): ")[2].partition("\n")[0].strip(" ."))
+    if re.search(sign, text := messages.GetOutput()):
+        cause = text.partition("): ")[2] or text.partition("\n")[2]
+        raise ValueError(cause.partition("\n")[0].strip(" ."))
