@@ -135,6 +135,11 @@ def cells_near(mesh: Mesh, points: Array, reach: float) -> tuple[Indices, Indice
     tree = geometry.bb_tree(mesh, maps.dim, padding=reach, entities=cells)
     if not len(cells):
         return cells, cells
+    if len(cells) == 1:  # DOLFINx reads beyond a tree of one box if a point misses it
+        nodes = maps.x[dofmap[0]]
+        within = (nodes.min(0) - reach <= points) & (points <= nodes.max(0) + reach)
+        near = np.flatnonzero(within.all(axis=1))
+        return near, np.repeat(cells, len(near))
     padded = np.zeros((len(points), 3), dtype=mesh.geometry.x.dtype)
     padded[:, : maps.dim] = points
     hits = geometry.compute_collisions_points(tree, padded)

@@ -76,3 +76,10 @@ def test_sites_outside_are_named_or_snapped_even_with_empty_ranks():
 def test_malformed_points_are_refused(points):
     with pytest.raises(InputError, match="points"):
         inside(meshes.rectangle([[0, 0], [1, 1]], [1, 1]), points)
+
+
+def test_a_tree_of_one_cell_is_not_searched(monkeypatch):
+    # The search reads out of bounds there, and crashes only now and then.
+    monkeypatch.delattr("dolfinx.geometry.compute_collisions_points")
+    mesh = meshes.interval([0, 1], 10, MPI.COMM_SELF)
+    assert inside(mesh, [[2.0], [0.75], [-1.0], [0.71]]).tolist() == [False, True, False, True]
