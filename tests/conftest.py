@@ -15,3 +15,10 @@ def pytest_runtest_setup():
 def shared_path(tmp_path):
     """A scratch folder that is the same on every rank."""
     return MPI.COMM_WORLD.bcast(tmp_path)
+
+
+@pytest.fixture
+def few_random_designs(monkeypatch):
+    """On a small problem, the comparison with random designs is most of `place`."""
+    for name in ("_MOST_DRAWS", "_FEWEST_DRAWS"):
+        monkeypatch.setattr(f"fem_oed.api.analysis.{name}", 3)

@@ -20,6 +20,7 @@ from fem_oed.selection.select import SUBSPACE_METHODS
 from fem_oed.sweeps.numbers import KnownTargetError
 
 _LARGE_ROWS = 1500  # readings of a design, above which its comparisons take seconds
+_MOST_DRAWS = 500
 _FEWEST_DRAWS, _QUICK_DRAWS = 20, 5  # random designs; and for a large design by greedy
 
 
@@ -105,7 +106,7 @@ def comparisons(
     is_quick = plan.method == "greedy" and rows > _LARGE_ROWS
     fewest = _QUICK_DRAWS if is_quick else _FEWEST_DRAWS
     affordable = min(1e10 / rows**3, 2500) / factorisations
-    count = 50 if criterion.user_code else max(fewest, min(500, int(affordable)))
+    count = 50 if criterion.user_code else max(fewest, min(_MOST_DRAWS, int(affordable)))
     drawn = _random_designs(objective, criterion, constraints, value, count)
     found = Comparisons(random_designs=drawn)
     has_rival = objective.has_model_error and objective.holds_covariance and plan.method != "random"

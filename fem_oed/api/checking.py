@@ -13,7 +13,7 @@ from fem_oed.api.long_scores import require_scorable
 from fem_oed.api.long_search import search_bytes
 from fem_oed.api.objective import Objective, TargetVariance
 from fem_oed.api.placement import searches_by_filters
-from fem_oed.api.request import checked_constraints
+from fem_oed.api.request import checked_constraints, in_case
 from fem_oed.assimilation.prior_covariances import is_small
 from fem_oed.fem.linear_model import FiniteElementModel
 from fem_oed.operators.plan import Plan
@@ -56,7 +56,8 @@ def check(problem: Problem) -> dict[str, Any]:
     with objective.working() as notes:
         sensors = 1
         if (plan.count, plan.budget, plan.goal) != (None, None, None):
-            sensors = checked_constraints(objective, plan).largest
+            with in_case(problem):
+                sensors = checked_constraints(objective, plan).largest
         route, whole, peak_bytes = _route(objective, plan, sensors)
     x = mesh.geometry.x[:, : mesh.geometry.dim]
     corners = np.array(comm.allgather([x.min(0, initial=np.inf), x.max(0, initial=-np.inf)]))

@@ -16,6 +16,7 @@ from fem_oed.criteria import grouped
 from fem_oed.selection import exact
 from fem_oed.sweeps import precision, route
 
+pytestmark = pytest.mark.usefixtures("few_random_designs")
 close = partial(pytest.approx, rel=1e-7, abs=1e-12)
 KINDS = ["gas", "dust", "gas", "", "dust", "gas"]
 GROUPINGS = ("sites", "bundles", "visits", "samples", "samples of bundles")

@@ -9,8 +9,10 @@ from support import command
 
 import fem_oed as oed
 from fem_oed.api import long_route
+from fem_oed.api.checking import check
 from fem_oed.case.names import parse_sensors
 
+pytestmark = pytest.mark.usefixtures("few_random_designs")
 CASE = """
 [parameters]
 wind = 0.4
@@ -198,8 +200,9 @@ def test_samples_by_name_and_within_limits(load):
     ],
 )
 def test_messages_name_the_cause(load, settings, message):
-    with pytest.raises(oed.InputError, match=rf"(?s)^\S+case\.toml: .*{message}"):
-        oed.place(load(settings))
+    for run in (oed.place, check) if "design.failures" in settings else (oed.place,):
+        with pytest.raises(oed.InputError, match=rf"(?s)^\S+case\.toml: .*{message}"):
+            run(load(settings))
 
 
 @pytest.mark.parametrize(

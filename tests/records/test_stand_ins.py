@@ -28,7 +28,7 @@ CASES = {
 
 @pytest.mark.parametrize("criterion", ["eig", "variance"])
 @pytest.mark.parametrize("case", CASES)
-def test_the_start_counts(case, criterion, monkeypatch):
+def test_the_start_counts(case, criterion, monkeypatch, few_random_designs):
     problem = oed.load_case(DATA / "unknowns.toml", set=RECORD | CASES[case])
     best = oed.place(problem, 2, criterion=criterion, method="exhaustive").value
     monkeypatch.setattr(long_route, "LONG_TIMES", 0)
@@ -65,7 +65,7 @@ def test_an_early_target_is_searched_from_the_start(monkeypatch):
 
 
 @pytest.mark.parametrize("criterion", ["eig", "variance"])
-def test_excerpts_are_pooled_for_constant_leaks(criterion, monkeypatch):
+def test_excerpts_are_pooled_for_constant_leaks(criterion, monkeypatch, few_random_designs):
     places = {"a": [0.7, 0.4], "b": [1.1, 0.7], "c": [1.4, 0.3]}
     leaks = {name: {"enters": "source", "at": at, "std": 5} for name, at in places.items()}
     settings = {"unknowns": leaks, "background": None, "design.target": {"unknowns": ["a", "b"]}}
