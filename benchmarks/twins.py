@@ -1,6 +1,6 @@
 """Twin experiments for `fit` and the diagnostics: do their stated chances come true?
 
-    python benchmarks/twins.py [--fits N] [--runs N]
+python benchmarks/twins.py [--fits N] [--runs N]
 """
 
 import argparse
@@ -50,7 +50,9 @@ def main() -> None:
             errors = [found.standard_errors[key] or np.nan for key in TRUTH]
             scores.append(np.abs([found.values[key] - TRUTH[key] for key in TRUTH]) / errors)
     for key, own in [*zip(TRUTH, np.transpose(scores), strict=True), ("all", np.ravel(scores))]:
-        print(f"{key}: {np.mean(own < 1):.1%} within 1 standard error, {np.mean(own < 1.96):.1%} within 1.96")
+        print(
+            f"{key}: {np.mean(own < 1):.1%} within 1 standard error, {np.mean(own < 1.96):.1%} within 1.96"
+        )
 
 
 if __name__ == "__main__":

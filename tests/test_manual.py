@@ -59,6 +59,12 @@ def test_designs_page(tmp_path):
     assert town.worst_loss["target_std_posterior"] == pytest.approx(0.4014, abs=1e-4)
 
 
+def test_fitting_page():
+    fitted = executed("docs/fitting.md")["fitted"]
+    for name, true in {"kept": 0.8, "noise": 0.3}.items():
+        assert abs(fitted.values[name] - true) < 3 * fitted.standard_errors[name] < 0.25
+
+
 def test_tutorial(tmp_path):
     for name, language in (("pond.geo", "c"), ("sites.csv", "csv"), ("pond.toml", "toml")):
         (tmp_path / name).write_text(blocks("docs/tutorial.md", language)[0], "utf-8")
@@ -70,7 +76,8 @@ def test_tutorial(tmp_path):
         text=True,
         timeout=240,
     )
-    assert done.returncode == 0 and "Warning:" not in done.stderr, done.stderr
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("Warning:") == done.stderr.count("fit the case too well") == 1
     design = json.loads((tmp_path / "pond-out" / "design.json").read_text("utf-8"))
     assert done.stdout.count("proved") == 2
     assert 1200 < design["cost"] <= 2000 and design["sensors"][0]["fixed"]
@@ -80,7 +87,11 @@ def test_tutorial(tmp_path):
 
 
 def test_links():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in [
+        ROOT / "README.md",
+        *ROOT.glob("demos/*/README.md"),
+        *(ROOT / "docs").glob("*.md"),
+    ]:
         for link in re.findall(r'(?:\]\(|src=")([\w./#-]+)[)"]', page.read_text("utf-8")):
             name, _, anchor = link.partition("#")
             target = page.parent / name if name else page

@@ -172,7 +172,7 @@ class Clock:
     def _require_start(self, value: object) -> datetime:
         if self.start is None:
             raise InputError(
-                f"{quoted(value)} needs time.start, which makes the second the unit of time. "
+                f"{quoted(value)} needs time.start, which gives the time a unit. "
                 "Set it to a date, or write a plain number."
             )
         return self.start

@@ -91,7 +91,7 @@ def date_after(start: datetime, seconds: float) -> datetime:
 def _require_start(name: str, value: Any, start: datetime | None) -> datetime:
     if start is None:
         raise InputError(
-            f"{name} has {value}, which needs start: that makes the second the unit of time. "
+            f"{name} has {value}, which needs start: that gives the time a unit. "
             "Give the date of time 0, or plain numbers."
         )
     return start

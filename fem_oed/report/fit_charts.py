@@ -64,13 +64,13 @@ def _in_time(axes: Axes, data: Record) -> str:
         times, label = times * time.unit_seconds / size, f"{unit} from {moment(0, time.start)}"
     errors = np.array(data["in_time"]["errors"], dtype=float)
     most = max(float(np.nanpercentile(np.abs(errors), 99)), 0.5)
-    axes.set_position((0.11, 0.1, 0.79, 0.87))
+    axes.set_position((0.11, 0.1, 0.77, 0.87))
     axes.set_facecolor(style.RULE)
     rows = np.arange(len(errors))
     cells = axes.pcolormesh(
         times, rows, errors, cmap="RdBu_r", vmin=-most, vmax=most, rasterized=True
     )
-    scale = axes.figure.add_axes((0.915, 0.1, 0.015, 0.87))
+    scale = axes.figure.add_axes((0.895, 0.1, 0.015, 0.87))
     axes.figure.colorbar(cells, scale, label="Error, in standard deviations")
     axes.set_xlabel(label)
     axes.invert_yaxis()
