@@ -50,9 +50,8 @@ def main() -> None:
             errors = [found.standard_errors[key] or np.nan for key in TRUTH]
             scores.append(np.abs([found.values[key] - TRUTH[key] for key in TRUTH]) / errors)
     for key, own in [*zip(TRUTH, np.transpose(scores), strict=True), ("all", np.ravel(scores))]:
-        print(
-            f"{key}: {np.mean(own < 1):.1%} within 1 standard error, {np.mean(own < 1.96):.1%} within 1.96"
-        )
+        shares = ", ".join(f"{np.mean(own < width):.1%} within {width}" for width in (1, 1.96))
+        print(f"{key}: {shares} standard errors")
 
 
 if __name__ == "__main__":

@@ -9,10 +9,15 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_oed.case.clock import Clock
+from fem_oed.case.folder import Folder
 from fem_oed.case.load import CaseFile
 from fem_oed.case.messages import at
-from fem_oed.case.rewriting import rewritten
+from fem_oed.case.rewriting import moved_paths, rewritten
+from fem_oed.case.scenarios import scenarios_as_listed
 from fem_oed.case.variation import checked_setting, settings_of
+from fem_oed.fem.assembly import cell_sizes
+from fem_oed.fem.element_model import FiniteElementModel
+from fem_oed.fem.spaces import owned_cells
 from fem_oed.fitting.scoring import Setting
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.site_effects import SiteEffects
@@ -47,7 +52,7 @@ class Family(Protocol):
     def trial(self, values: Values) -> Problem:
         """The same for its likelihood alone."""
 
-    def case_text(self, folder: Path, settings: Mapping[str, Any], heading: str) -> str | None:
+    def case_text(self, folder: Path, settings: Mapping[str, Any], notes: list[str]) -> str | None:
         """The case file for another folder, if there is one."""
 
 
@@ -57,6 +62,24 @@ def _pair(name: str, given: Any) -> tuple[float | None, float | None]:
         raise InputError(f"bounds has {given!r} for {name!r}; give (least, greatest), or None.")
     lower, upper = (None if end is None or np.isinf(end) else float(end) for end in ends)
     return lower, upper
+
+
+def _as_table(bounds: Bounds) -> dict[str, dict[str, float]]:
+    table: dict[str, dict[str, float]] = {}
+    for name, given in bounds.items():
+        for key, end in zip(("min", "max"), _pair(name, given), strict=True):
+            if end is not None:
+                table.setdefault(name, {})[key] = end
+    return table
+
+
+def _cell_size(problem: Problem) -> float:
+    """A typical diameter of the cells, over the elements' degree."""
+    model = problem.model.field_model
+    assert isinstance(model, FiniteElementModel)
+    sizes = cell_sizes(model.V)[: owned_cells(model.V)] / model.V.ufl_element().degree
+    total, count = problem.layout.sum(np.array([np.log(sizes).sum(), len(sizes)]))
+    return float(f"{np.exp(total / count):.3g}")
 
 
 class CaseFamily:
@@ -72,16 +95,7 @@ class CaseFamily:
         sites: bool | None,
         bounds: Bounds | None,
     ) -> None:
-        asked: dict[str, Any] = {"fit.vary": vary, "fit.sites": sites}
-        if bounds is not None:
-            pairs = {
-                key: zip(("min", "max"), _pair(key, each), strict=True)
-                for key, each in bounds.items()
-            }
-            ends = {
-                key: {k: end for k, end in pair if end is not None} for key, pair in pairs.items()
-            }
-            asked["fit.bounds"] = {key: each for key, each in ends.items() if each}
+        asked = {"fit.vary": vary, "fit.sites": sites, "fit.bounds": bounds and _as_table(bounds)}
         settings = {**settings, **{key: value for key, value in asked.items() if value is not None}}
         self._file = CaseFile(path, comm, settings)
         tables = self._file.document.tables
@@ -92,7 +106,8 @@ class CaseFamily:
         with muted():  # the first guess may well be a poor one
             self.first = self._file.problem(self._dropped)
         with at(path):
-            self.settings = settings_of(case, Clock.of(self.first.time))
+            self.settings = settings_of(case, Clock.of(self.first.time), _cell_size(self.first))
+        self._scenarios = scenarios_as_listed(case, Folder(path, comm))
         self.apart = comm.size > 1 and self.first.layout.size <= _SMALL
         self._trials = CaseFile(path, MPI.COMM_SELF, settings) if self.apart else self._file
         self._unused = {key: None for key in _NOT_IN_LIKELIHOOD if key in tables}
@@ -108,9 +123,20 @@ class CaseFamily:
         """As `Family.trial`."""
         return self._trials.problem({**values, **self._dropped, **self._unused})
 
-    def case_text(self, folder: Path, settings: Mapping[str, Any], heading: str) -> str:
+    def case_text(self, folder: Path, settings: Mapping[str, Any], notes: list[str]) -> str:
         """As `Family.case_text`."""
-        return rewritten(self._file.document, self._file.path.parent, folder, settings, heading)
+        document, old = self._file.document, self._file.path.parent
+        more: dict[str, Any] = {}
+        assert self.first.source is not None
+        # A setting may have replaced a parameter's only use.
+        used = self.first.source.resolved.get("parameters", {})
+        for name in document.tables.get("parameters", {}).keys() - used.keys():
+            more[f"parameters.{name}"] = None
+        # A table of scenarios that names files would look for them beside the new case.
+        if paths := moved_paths({"scenarios": {"list": self._scenarios}}, old, folder):
+            combine = document.tables["scenarios"].get("combine", "mean")
+            more |= {"scenarios": {"combine": combine, "list": self._scenarios}, **paths}
+        return rewritten(document, old, folder, {**more, **settings}, notes)
 
 
 class FunctionFamily:
@@ -150,5 +176,5 @@ class FunctionFamily:
         """As `Family.trial`."""
         return self.problem(values)
 
-    def case_text(self, folder: Path, settings: Mapping[str, Any], heading: str) -> None:
+    def case_text(self, folder: Path, settings: Mapping[str, Any], notes: list[str]) -> None:
         """There is none."""

@@ -1,6 +1,8 @@
 """A fitted case, and its files."""
 
 import dataclasses
+import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +19,31 @@ from fem_oed.runtime.ranks import on_root
 from fem_oed.runtime.version import RESULT_FORMAT, VERSION
 
 CASE_FILE, RECORD_FILE, REPORT_FILE = "fitted.toml", "site_effects.json", "fit.html"
+_UNFINISHED = "unfinished"
+
+
+def keeping_place(folder: str | Path) -> Path:
+    """Where a fit under way is kept, so that it replaces no finished one. Serial."""
+    with suppress(OSError, ValueError, TypeError):
+        if "validation" in json.loads(Path(folder, Fit.file).read_text("utf-8")):
+            return Path(folder, _UNFINISHED)
+    return Path(folder)
+
+
+def _remove_unfinished(folder: Path) -> None:
+    if (kept := folder / _UNFINISHED).is_dir() and keeping_place(kept) == kept:
+        for name in (Fit.file, CASE_FILE, RECORD_FILE):
+            (kept / name).unlink(missing_ok=True)
+        with suppress(OSError):  # the user has put something there
+            kept.rmdir()
 
 
 def write_case(
-    folder: Path, family: Family, values: dict[str, float], record: SiteRecord | None, heading: str
+    folder: Path,
+    family: Family,
+    values: dict[str, float],
+    record: SiteRecord | None,
+    notes: list[str],
 ) -> None:
     """Write the case with these values, if there is one, and the sites' record. Serial."""
     prepare_folder(folder)
@@ -29,7 +52,7 @@ def write_case(
         write_json(folder / RECORD_FILE, record_entries(record))
         own = {"std": settings.pop(SITE_STD), "correlation_time": settings.pop(SITE_TIME)}
         settings["site_effects"] = own | {"file": RECORD_FILE}
-    if (text := family.case_text(folder, settings, heading)) is not None:
+    if (text := family.case_text(folder, settings, notes)) is not None:
         with replacing(folder / CASE_FILE) as scratch:
             scratch.write_text(text, encoding="utf-8")
 
@@ -37,13 +60,12 @@ def write_case(
 def write_unfinished(
     folder: Path, family: Family, values: dict[str, float], record: SiteRecord | None, height: float
 ) -> None:
-    """Write the best values so far, in place of any earlier fit's files. Serial."""
-    heading = "Fitted in part: the search had not ended. Run fem-oed fit on this file to go on."
-    write_case(folder, family, values, record, heading)
+    """Write the best values so far. Serial."""
+    note = "the search had not ended. Run fem-oed fit on this file to go on."
+    write_case(folder, family, values, record, [note])
     entries = {"values": values, "standard_errors": dict.fromkeys(values), "log_likelihood": height}
     versions = {"format": RESULT_FORMAT, "version": VERSION, "converged": False}
     write_json(folder / Fit.file, versions | entries)
-    (folder / REPORT_FILE).unlink(missing_ok=True)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -58,6 +80,7 @@ class Fit(Result):
         converged: Whether the search reached a maximum.
         evaluations: How many likelihoods it took.
         readings: How many were used.
+        until: The time of the last.
         validation: `count`, `rmse` and `coverage` when each site is left out in turn; the same
             for each of the `sites`; and their errors `in_time`.
         correlations: The observed and the fitted, `by_distance` and `by_lag`.
@@ -74,6 +97,7 @@ class Fit(Result):
     converged: bool
     evaluations: int
     readings: int
+    until: float
     validation: dict[str, Any] = dataclasses.field(repr=False)
     correlations: dict[str, Any] = dataclasses.field(repr=False)
     diagnostics: dict[str, Any] | None = dataclasses.field(repr=False)
@@ -83,7 +107,15 @@ class Fit(Result):
 
     def _entries(self) -> dict[str, Any]:
         keys = ["converged", "values", "standard_errors", "undetermined", "log_likelihood"]
-        keys += ["readings", "evaluations", "diagnostics", "sites", "validation", "correlations"]
+        keys += [
+            "readings",
+            "until",
+            "evaluations",
+            "diagnostics",
+            "sites",
+            "validation",
+            "correlations",
+        ]
         time = self.problem.time
         unit = None if time.start is None else time.unit
         return {key: getattr(self, key) for key in keys} | {"time_unit": unit}
@@ -100,9 +132,12 @@ class Fit(Result):
             pictures: Whether to write the report.
         """
         learnt = None if self.site_effects is None else self.site_effects.record
-        heading = f"Fitted by fem-oed fit to {self.readings:,} readings; see {self.file}."
+        notes = [f"fitted to {self.readings:,} readings; see {self.file}."]
+        notes += [f"{name} {cause}." for name, cause in self.undetermined.items()]
         folder = self._write(
-            folder, lambda where, _: write_case(where, self._family, self.values, learnt, heading)
+            folder,
+            lambda where, _: write_case(where, self._family, self.values, learnt, notes),
+            lambda where, _: _remove_unfinished(where),
         )
         if not pictures:
             self._note_older(folder, REPORT_FILE)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,8 @@ from mpi4py import MPI
 from fem_oed.api.diagnostics import diagnostics
 from fem_oed.api.families import Bounds, CaseFamily, Family, FunctionFamily
 from fem_oed.api.fit_checks import left_out, sites_entry
-from fem_oed.api.fit_result import Fit, write_case, write_unfinished
+from fem_oed.api.fit_result import Fit, keeping_place, write_case, write_unfinished
+from fem_oed.api.fit_sites import learnt_sites, offsets_for
 from fem_oed.api.given_readings import readings_table
 from fem_oed.api.result import working_on
 from fem_oed.api.trials import Trials
@@ -21,16 +23,16 @@ from fem_oed.case.messages import at
 from fem_oed.fitting.correlations import correlations
 from fem_oed.fitting.folds import Folds
 from fem_oed.fitting.history import History, history_of
-from fem_oed.fitting.likelihood import forecast_at, innovations_of
-from fem_oed.fitting.offsets import Offsets
+from fem_oed.fitting.likelihood import innovations_of
 from fem_oed.fitting.scoring import Point, Search
-from fem_oed.fitting.site_learning import Learnt, choose_offsets, learn_sites
+from fem_oed.fitting.site_learning import Learnt
 from fem_oed.fitting.verdicts import Verdict, maximum, rounded
 from fem_oed.operators.dates import model_time
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.time import TimeGrid
+from fem_oed.report.wording import moment_in
 from fem_oed.runtime.checks import integer
-from fem_oed.runtime.console import logger, muted, phase, progress, recorded, warn, whole_run
+from fem_oed.runtime.console import logger, phase, progress, recorded, warn, whole_run
 from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.ranks import on_root
 
@@ -68,12 +70,28 @@ def _last_time(time: TimeGrid, until: Any) -> float:
     if until is None:
         return math.inf
     with at("until"):
-        if not isinstance(until, str):
-            return model_time("it", until, time.start, time.unit_seconds)
-        try:
-            return float(until)
-        except ValueError:
-            return Clock.of(time).time(until)
+        if isinstance(until, str):
+            until = float(until) if _is_number(until) else until
+        last = (
+            Clock.of(time).time(until)
+            if isinstance(until, str)
+            else model_time("it", until, time.start, time.unit_seconds)
+        )
+        first, end = time.reading_times[0], time.times[-1]
+        # A date that is read as a number would let in the readings that were to be held back.
+        is_number, slack = isinstance(until, Real), 1e-6 * time.dt
+        if not last >= first - slack or (is_number and time.start and last > end + slack):
+            span = " to ".join(moment_in(time, each) for each in (first, end))
+            dates = " Write a date as YYYY-MM-DD." * bool(time.start and is_number)
+            raise InputError(f"{until} is outside the reading times, which are from {span}.{dates}")
+    return last + slack
+
+
+def _is_number(text: str) -> bool:
+    try:
+        return math.isfinite(float(text))
+    except ValueError:
+        return False
 
 
 def _history(family: Family, readings: Any, until: Any) -> History:
@@ -86,8 +104,7 @@ def _history(family: Family, readings: Any, until: Any) -> History:
     if family.sites and problem.noise.shared is not None:
         raise InputError("sites learns what the sites share, so give their noise no covariance.")
     table = readings_table(problem, readings, range(problem.sensors.count))
-    slack = 1e-6 * problem.time.dt
-    table[~(problem.time.reading_times <= _last_time(problem.time, until) + slack)] = np.nan
+    table[problem.time.reading_times > _last_time(problem.time, until)] = np.nan
     return history_of(problem, table, len(family.settings), family.sites)
 
 
@@ -135,32 +152,6 @@ def _search(trials: Trials, folder: Path | None) -> _Found:
     return _Found(values, dict(zip(values, verdicts, strict=True)), found.converged)
 
 
-def _offsets(problem: Problem, history: History, folds: Folds) -> Offsets:
-    residuals = history.readings - forecast_at(problem, history.sites, len(history.readings))
-    cycles = on_root(problem.comm, lambda: choose_offsets(problem.time, residuals, folds).cycles)
-    return Offsets(problem.time, cycles)
-
-
-def _learn(trials: Trials, values: dict[str, float], folds: Folds, folder: Path | None) -> Learnt:
-    """The sites' record under the fitted model."""
-    with muted():
-        problem = trials.problem(values)
-        residuals, process = trials.residuals(problem), trials.process(problem)
-    rows = ~np.isnan(residuals).all(axis=1)
-    noise = np.sqrt(np.mean(process.white[rows] ** 2, axis=0))
-
-    def learn() -> Learnt:
-        assert trials.offsets is not None
-        model = process.scatter(rows)
-        learnt = learn_sites(trials.plain, residuals, trials.offsets, folds, model, noise)
-        if folder is not None:
-            heading = "Fitted by fem-oed fit, and not yet validated."
-            write_case(folder, trials.family, values, learnt.record, heading)
-        return learnt
-
-    return on_root(problem.comm, learn)
-
-
 def _tested(
     trials: Trials, found: _Found, learnt: Learnt | None, seed: int, notes: list[str]
 ) -> Fit:
@@ -192,6 +183,7 @@ def _tested(
         converged=found.converged,
         evaluations=trials.count,
         readings=trials.history.size,
+        until=float(moments[-1]),
         validation=validation,
         correlations=problem.comm.bcast(correlated),
         diagnostics=diagnosis,
@@ -203,11 +195,14 @@ def _tested(
 
 def _fit(family: Family, history: History, seed: int, folder: Path | None, notes: list[str]) -> Fit:
     folds = Folds(history.readings, seed) if family.sites else None
-    offsets = None if folds is None else _offsets(family.first, history, folds)
+    offsets = None if folds is None else offsets_for(family.first, history, folds)
     trials = Trials(family, history, offsets, seed)
     found = _search(trials, folder)
     phase("sites")
-    learnt = None if folds is None else _learn(trials, found.values, folds, folder)
+    learnt = None if folds is None else learnt_sites(trials, found.values, folds)
+    if learnt is not None and folder is not None:
+        write = partial(write_case, folder, family, found.values, learnt.record)
+        on_root(family.first.comm, lambda: write(["fitted, and not yet validated."]))
     phase("validation")
     return _tested(trials, found, learnt, seed, notes)
 
@@ -242,15 +237,16 @@ def fit(
         until: The time or date of the last readings that are used.
         set: Settings for the case file, as in `load_case`.
         seed: For the random designs and draws of validation. Default: the case's.
-        keep: A folder that holds the best case so far, should the search be interrupted.
+        keep: A folder that holds the best case so far, should the search be interrupted. If it
+            holds a finished fit, its subfolder `unfinished` does.
         comm: The ranks that share a case file's work.
     """
-    folder = None if keep is None else Path(keep)
     shares = {"start": 1, "search": 16, "sites": 1, "validation": 4}
     with whole_run(shares), recorded() as notes:
         family = _family(case, start, vary, sites, bounds, set, comm)
         seed = integer("seed", family.first.plan.seed if seed is None else seed, 0)
         history = _history(family, readings, until)
+        folder = None if keep is None else on_root(family.first.comm, lambda: keeping_place(keep))
         try:
             return _fit(family, history, seed, folder, notes)
         except KeyboardInterrupt:

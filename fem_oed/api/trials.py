@@ -11,6 +11,7 @@ from fem_oed.fitting.history import History
 from fem_oed.fitting.likelihood import forecast_at, innovations_of, process_of
 from fem_oed.fitting.offsets import Offsets
 from fem_oed.fitting.process import Innovations, Process
+from fem_oed.fitting.random_offsets import with_random_offsets
 from fem_oed.fitting.scoring import Setting
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.site_effects import SiteEffects, SiteRecord
@@ -84,6 +85,14 @@ class Trials:
         sites, readings = self.history
         return process_of(problem, sites, times or len(readings), self._seed)
 
+    def with_offsets(self, process: Process, residuals: Array) -> tuple[Innovations, Array]:
+        """The innovations when the sites have offsets, and each one's multiples of their terms."""
+        assert self.offsets is not None
+        multiples = self.offsets.multiples(residuals)
+        cycles = self.offsets.terms(len(residuals))[:, 1:] @ multiples[:, 1:].T
+        found, multiples[:, 0] = with_random_offsets(process, residuals - cycles)
+        return found, multiples
+
     def record_at(self, values: Array) -> SiteRecord | None:
         """The sites with their offsets alone, at some values that have been tried."""
         multiples = self._multiples[values.tobytes()]
@@ -94,12 +103,12 @@ class Trials:
     def _one(self, values: Array) -> tuple[Innovations, Array | None]:
         named = self.named(values)
         problem = self.family.trial(self._own(named))
-        residuals, multiples = self.residuals(problem), None
-        if self.offsets is not None:
-            multiples = self.offsets.multiples(residuals)
-            residuals = residuals - self.offsets.terms(len(residuals)) @ multiples.T
-            problem = problem.with_site_effects(self.effects(named, self.plain))
-        found = innovations_of(self.process(problem), residuals)
+        residuals = self.residuals(problem)
+        if self.offsets is None:
+            found, multiples = innovations_of(self.process(problem), residuals), None
+        else:
+            process = self.process(problem.with_site_effects(self.effects(named, self.plain)))
+            found, multiples = self.with_offsets(process, residuals)
         # Rounding may differ between the ranks, and the search must not.
         found, multiples = problem.comm.bcast((found, multiples))
         PETSc.garbage_cleanup(problem.comm)

@@ -25,6 +25,7 @@ MONTHS = {
 }
 _TERM = re.compile(r"(\d+(?:\.\d+)?(?:e[+-]?\d+)?|\.\d+) ?([a-z]+) ?")
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)(?!\d)")
+_YEAR_MONTH = re.compile(r"(\d{4})[-/](\d\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})(?!\d)")
 _DAY_MONTH = re.compile(r"(?P<day>\d\d?)[- ](?P<month>[A-Z]{3,9})\.?[- ,]+(?P<year>\d{4})(?!\d)")
 _MONTH_DAY = re.compile(r"(?P<month>[A-Z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4})(?!\d)")
@@ -49,6 +50,8 @@ def _split_date(text: str, day_leads: bool | None) -> tuple[date, str] | None:
     """The date that `text` starts with, and the rest."""
     if match := _YEAR_FIRST.match(text):
         year, month, day = int(match[1]), int(match[3]), int(match[4])
+    elif match := _YEAR_MONTH.fullmatch(text):
+        year, month, day = int(match[1]), int(match[2]), 1
     elif match := _YEAR_LAST.match(text):
         day, month, year = int(match[1]), int(match[3]), int(match[4])
         if day_leads is None and match[2] != "." and day != month and max(day, month) <= 12:

@@ -1,6 +1,7 @@
 """[readings]: which reading time a row belongs to, and what in a table is no reading."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Real
@@ -11,6 +12,7 @@ import numpy as np
 from fem_oed.case.clock import Clock
 from fem_oed.case.durations import duration
 from fem_oed.case.numerals import MISSING, readings_of
+from fem_oed.case.tables import Table
 from fem_oed.operators.dates import as_duration
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.errors import InputError
@@ -45,17 +47,22 @@ class ReadingRules:
             raise InputError(f"missing is {missing!r}; list numbers or texts, such as [-9999].")
         texts = [code.strip().casefold() for code in codes if isinstance(code, str)]
         numbers = [float(code) for code in codes if not isinstance(code, str)]
-        numbers += [value for text in texts for value in readings_of(text).values()]
+        numbers += [readings_of(text)["."] for text in texts if "." in readings_of(text)]
         if (length := as_duration("snap", snap)) is not None:
             snap = f"{length.mean_seconds!r}s"
         reach = duration("readings.snap", snap, Clock.of(time)) or 0.0
         return ReadingRules(time, reach, MISSING | set(texts), frozenset(numbers), ignore_others)
 
-    def is_missing(self, cell: str) -> bool:
-        """Whether a cell holds no reading."""
+    def is_missing(self, cell: str, table: Table) -> bool:
+        """Whether a cell of a table holds no reading."""
         if cell.casefold() in self.texts:
             return True
-        return bool(self.numbers) and not self.numbers.isdisjoint(readings_of(cell).values())
+        if not self.numbers or self.numbers.isdisjoint(readings_of(cell).values()):
+            return False
+        # 9.999 is the code 9999 only in a table with decimal commas.
+        with suppress(InputError):
+            return table.number(cell) in self.numbers
+        return False
 
     @property
     def rounding(self) -> float:

@@ -135,10 +135,10 @@ class _Sums:
             warn(f"{path}: {self._repeats} reading(s) repeat an earlier row, and count once.")
         if self._moved:
             several = self._count[self._count > 1]
-            averaged = f", and {several.sum()} were averaged into {len(several)}" * bool(
-                len(several)
-            )
-            warn(f"{path}: snap moved {self._moved} reading(s) to the nearest time{averaged}.")
+            words = f"snap moved {self._moved} reading(s) to the nearest time"
+            if len(several):
+                words += f", and {several.sum()} were averaged into {len(several)}"
+            warn(f"{path}: {words}.")
         return np.where(self._count, self._total / self._count.clip(1), np.nan)
 
 
@@ -185,7 +185,9 @@ def read_readings(
             cells = _wide(table, directory, used, rules.ignore_others)
         else:
             cells = _long(table, directory, names, rules.ignore_others)
-        filled = [cell for cell in cells if not rules.is_missing(table.rows[cell.row][cell.column])]
+        filled = [
+            cell for cell in cells if not rules.is_missing(table.rows[cell.row][cell.column], table)
+        ]
         strangers = [cell for cell in filled if isinstance(cell.sensor, str)]
         known = [(row, column, each) for row, column, each in filled if isinstance(each, int)]
 

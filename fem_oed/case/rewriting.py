@@ -2,8 +2,9 @@
 
 import os
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from fem_oed.case.document import Document
 from fem_oed.case.settings import apply_settings, assign, dotted
 
 _PATH_KEYS = ("file", "table", "outline")
+_NOTE = "# fem-oed fit: "
 
 
 def _paths(value: Any, key: tuple[str, ...] = ()) -> Iterator[tuple[str, str]]:
@@ -22,7 +24,7 @@ def _paths(value: Any, key: tuple[str, ...] = ()) -> Iterator[tuple[str, str]]:
         yield dotted(key), value
 
 
-def _moved_paths(tables: dict[str, Any], old: Path, new: Path) -> dict[str, str]:
+def moved_paths(tables: dict[str, Any], old: Path, new: Path) -> dict[str, str]:
     """Settings under which the relative paths lead from the new folder to the same files."""
     moved = {}
     for key, text in _paths(tables):
@@ -35,7 +37,7 @@ def _moved_paths(tables: dict[str, Any], old: Path, new: Path) -> dict[str, str]
 
 
 def rewritten(
-    document: Document, old: Path, new: Path, settings: Mapping[str, Any], heading: str
+    document: Document, old: Path, new: Path, settings: Mapping[str, Any], notes: Sequence[str]
 ) -> str:
     """The text of a case with further settings.
 
@@ -44,19 +46,20 @@ def rewritten(
         old: The folder that it is in.
         new: The folder for the text.
         settings: Their paths are relative to that one.
-        heading: A comment for the first line, in place of any that starts with the same word.
+        notes: Comments for its first lines, in place of those that it got in the same way.
     """
     import tomlkit
 
-    changes = [document.settings, _moved_paths(document.tables, old, new), settings]
+    changes = [document.settings, moved_paths(document.tables, old, new), settings]
     tables = apply_settings(apply_settings(document.tables, changes[1]), settings)
-    text = tomlkit.dumps(tables)
+    text = ""
     # tomlkit cannot edit every way of writing a table. The values matter more than the comments.
-    with suppress(Exception):
+    with suppress(tomlkit.exceptions.TOMLKitError, ValueError, LookupError, TypeError):
         edited = tomlkit.parse(document.text.replace("\r\n", "\n"))
         for key, value in (pair for each in changes for pair in each.items()):
             assign(edited, key, value)
-        text = edited.as_string() if tomllib.loads(edited.as_string()) == tables else text
-    if text.startswith(f"# {heading.split()[0]} "):
-        text = text.partition("\n")[2]
-    return f"# {heading}\n{text}"
+        text = edited.as_string() if tomllib.loads(edited.as_string()) == tables else ""
+    if not text:
+        text, notes = tomlkit.dumps(tables), [*notes, "the case's comments could not be kept."]
+    lines = dropwhile(lambda line: line.startswith(_NOTE), text.splitlines(keepends=True))
+    return "".join([*(f"{_NOTE}{note}\n" for note in notes), *lines])

@@ -94,6 +94,13 @@ def _entries(case: Case, folder: Folder) -> list[Scenario]:
         return read_scenarios(path, folder.comm, case.scenarios.sheet, case.parameters or ())
 
 
+def scenarios_as_listed(case: Case, folder: Folder) -> list[dict[str, Any]]:
+    """Those of a scenarios table, as the key `list` would give them. Collective."""
+    if case.scenarios is None or case.scenarios.file is None:
+        return []
+    return [entry.model_dump(by_alias=True, exclude_none=True) for entry in _entries(case, folder)]
+
+
 def build_scenarios(
     case: Case, parameters: Parameters, folder: Folder, build: Builder
 ) -> Scenarios | None:

@@ -1,5 +1,9 @@
 """The tables of a case file that say how it learns from readings."""
 
+from typing import Annotated, Any
+
+import pydantic
+
 from fem_oed.case.messages import quoted
 from fem_oed.case.values import Codes, Mistake, Moment, Positive, Section, Text
 
@@ -32,12 +36,25 @@ class Bounds(Section):
             raise Mistake("", "needs min or max. Add one.")
 
 
+def _by_dotted_key(bounds: Any) -> Any:
+    """Undo the tables that TOML makes of a dotted key without quotes."""
+    if not isinstance(bounds, dict):
+        return bounds
+    flat: dict[str, Any] = {}
+    for key, value in bounds.items():
+        if value and isinstance(value, dict) and all(isinstance(v, dict) for v in value.values()):
+            flat |= {f"{key}.{inner}": own for inner, own in _by_dotted_key(value).items()}
+        else:
+            flat[key] = value
+    return flat
+
+
 class Fit(Section):
     """[fit]: what is learnt."""
 
     vary: list[Text] | None = None
     sites: bool = False
-    bounds: dict[str, Bounds] | None = None
+    bounds: Annotated[dict[str, Bounds], pydantic.BeforeValidator(_by_dotted_key)] | None = None
 
     def check(self) -> None:
         """No setting is listed twice."""

@@ -16,7 +16,7 @@ from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
 
-TIME = ("time", "datetime", "timestamp", "date/time", "date", "t")
+TIME = ("time", "datetime", "timestamp", "date/time", "date", "t", "month", "year")
 
 
 def time_column(table: Table) -> int:
@@ -42,8 +42,11 @@ def read_times(
                 if not cells[day]:
                     table.fault(row, "has a time of day but no date. Fill the date in.")
     unit, day_leads = table.unit(column).lower(), day_first(texts.values())
+    is_year = has_column([table.header[column]], "year")
 
     def convert(text: str) -> float:
+        if is_year and clock.start and re.fullmatch(r"\d{4}", text):
+            return clock.time(f"{text}-01")
         if readings_of(text) or not text:
             return clock.in_unit(table.number(text), unit)
         moment = to_date(text, day_leads)

@@ -19,10 +19,8 @@ _STDS = ("std", "relative", "noise_std", "noise_relative", "bias_std")
 _DURATIONS = ("correlation_time", "bias_time", "per")
 _USUAL = (*_STDS, "correlation_length", "correlation_time", "bias_time", "gamma", "delta")
 _NEVER_NEGATIVE = (*_USUAL, "per", "diffusivity", "capacity", "radius")
-_RATES = (
-    "reaction",
-    "robin",
-)  # which keep the sign that they start with, unless a bound frees them
+_RATES = ("reaction", "robin")  # one that starts positive stays so, unless a bound frees it
+_SHORTEST = 0.25  # of a cell: below that, a correlation length only trades against its std
 _UNCERTAIN = ("model_error", "unknowns", "sensors", "site_effects")
 _VARIABLE = (*_UNCERTAIN, "model", "background", "parameters")
 _TO_BE_KEPT = ("sensors.grid", "sensors.points", "sensors.snap")
@@ -59,6 +57,11 @@ def _usual_keys(entries: dict[Key, Any], sites: bool) -> list[Key]:
             keys += [key] * (value != 0)
         else:
             fields.append(dotted(key))
+    if not sites and not any(key[-1].startswith("noise") for key in keys):
+        warn(
+            "The noise comes from the sites table, and is not fitted. To fit it, give "
+            "sensors.noise_std in place of that column, or set [fit] sites = true."
+        )
     if fields:
         warn(
             f"{listed(fields)} is not one number, and is not fitted. To fit its size, write it "
@@ -82,7 +85,7 @@ def _number(key: Key, entries: dict[Key, Any], clock: Clock) -> float:
     if isinstance(value, float) or (isinstance(value, str) and _kind(key) in _DURATIONS):
         return clock.duration(value)
     inner = [dotted(each) for each in numbers if each[: len(key)] == key]
-    mend = "Write it with a name from [parameters], and vary that."
+    mend = "To fit a number within a field, name it in [parameters], and vary that."
     if inner or not isinstance(value, str | dict):
         mend = f"Vary its parts: {listed(inner, 4)}." if inner else "Remove it from vary."
     shown = "a table" if isinstance(value, dict) else quoted(value)
@@ -102,8 +105,8 @@ def checked_setting(
     return Setting(name, start, max(least, 0.0) if positive else least, most, positive)
 
 
-def settings_of(case: schema.Case, clock: Clock) -> list[Setting]:
-    """Those that the case's [fit] varies."""
+def settings_of(case: schema.Case, clock: Clock, cell_size: float) -> list[Setting]:
+    """Those that the case's [fit] varies, on a mesh with cells of this size."""
     table = case.fit or schema.Fit()
     entries = dict(_entries(case.model_dump(mode="json", by_alias=True, exclude_none=True)))
 
@@ -112,12 +115,16 @@ def settings_of(case: schema.Case, clock: Clock) -> list[Setting]:
             return tuple(key_parts(text))
 
     keys = _usual_keys(entries, table.sites) if table.vary is None else []
-    keys = list(dict.fromkeys(keys + [parts("fit.vary", text) for text in table.vary or ()]))
+    keys += [parts("fit.vary", text) for text in table.vary or ()]
+    if table.sites and case.site_effects:
+        keys += [("site_effects", "std"), ("site_effects", "correlation_time")]
+    keys = list(dict.fromkeys(keys))
     bounds: Mapping[Key, Any] = {
         parts("fit.bounds", text): each for text, each in (table.bounds or {}).items()
     }
     for key in bounds.keys() - set(keys):
-        raise InputError(f"fit.bounds: {dotted(key)} is not varied. List it in vary, or remove it.")
+        cause = "is not varied. List it in vary" if key in entries else "is not in the case. Add it"
+        raise InputError(f"fit.bounds: {dotted(key)} {cause}, or remove the bound.")
 
     def setting(key: Key) -> Setting:
         start, kind = _number(key, entries, clock), _kind(key)
@@ -125,6 +132,8 @@ def settings_of(case: schema.Case, clock: Clock) -> list[Setting]:
             raise InputError("is 0, from which no search can start. Give a first guess above 0.")
         ends = [getattr(bounds.get(key), end, None) for end in ("min", "max")]
         lower, upper = (None if end is None else clock.duration(end) for end in ends)
+        if kind == "correlation_length" and lower is None and start >= _SHORTEST * cell_size:
+            lower = _SHORTEST * cell_size
         if kind in _NEVER_NEGATIVE:
             lower = max(lower or 0.0, 0.0)
         found = checked_setting(dotted(key), start, lower, upper, kind in _RATES)

@@ -84,6 +84,11 @@ class ChainProcess:
         variances = smoothed.variances[rows - rows[0]].clip(0) + self._shared_noise()[site, site]
         return residuals[rows, site] - predicted, np.hypot(variances**0.5, self.white[rows, site])
 
+    def times_covariance(self, weights: Array) -> Array:
+        """As `Process.times_covariance`."""
+        signal = self._run(self._noise_weights(weights[:, :, None]))[:, :, 0]
+        return signal + self.white**2 * weights + weights @ self._shared_noise()
+
     def scatter(self, rows: Mask) -> Array:
         """As `Process.scatter`: the covariances at each time, less that of their mean."""
         count, sites = int(rows.sum()), self.white.shape[1]

@@ -17,9 +17,9 @@ class _Cholesky:
     def __init__(self, covariance: Array) -> None:
         self._lower = cholesky(covariance)
 
-    def innovations(self, residuals: Array) -> tuple[Array, Array]:
+    def innovations(self, block: Array) -> tuple[Array, Array]:
         stds = self._lower.diagonal()
-        return stds * solve_triangular(self._lower, residuals, lower=True), np.log(stds)
+        return stds[:, None] * solve_triangular(self._lower, block, lower=True), np.log(stds)
 
     def solve(self, block: Array) -> Array:
         return cho_solve((self._lower, True), block)
@@ -51,6 +51,10 @@ class DenseProcess:
     def left_out(self, residuals: Array, site: int) -> tuple[Array, Array]:
         """As `Process.left_out`."""
         return left_out_by_precision(self.factorised(~np.isnan(residuals)), residuals, site)
+
+    def times_covariance(self, weights: Array) -> Array:
+        """As `Process.times_covariance`."""
+        return (self._covariance @ weights.ravel()).reshape(weights.shape)
 
     def scatter(self, rows: Mask) -> Array:
         """As `Process.scatter`."""

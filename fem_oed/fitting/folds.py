@@ -54,11 +54,8 @@ class Folds:
     """The blocks of a record, with the same random designs for all that is tried on them."""
 
     def __init__(self, residuals: Array, seed: int) -> None:
-        self.blocks, rng, count = (
-            blocks_of(residuals),
-            np.random.default_rng(seed),
-            residuals.shape[1],
-        )
+        self.blocks = blocks_of(residuals)
+        rng, count = np.random.default_rng(seed), residuals.shape[1]
         sizes = np.unique(np.clip(np.rint(count / np.array([8, 4, 2])), 1, _MOST_READ).astype(int))
         self._designs = [
             [[rng.permutation(count)[:size] for _ in range(_SUBSETS)] for size in sizes]

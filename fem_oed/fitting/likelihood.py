@@ -44,4 +44,5 @@ def forecast_at(problem: Problem, sites: Sites, times: int) -> Array:
 def innovations_of(process: Process, residuals: Array) -> Innovations:
     """Those of a table of readings less their forecast."""
     taken = ~np.isnan(residuals)
-    return Innovations(*process.factorised(taken).innovations(residuals[taken]))
+    errors, log_stds = process.factorised(taken).innovations(residuals[taken][:, None])
+    return Innovations(errors[:, 0], log_stds)

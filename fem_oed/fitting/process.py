@@ -35,8 +35,8 @@ class Innovations(NamedTuple):
 class Factorised(Precision, Protocol):
     """R + K for the readings taken. A `Filter` is one."""
 
-    def innovations(self, residuals: Array) -> tuple[Array, Array]:
-        """The parts of `Innovations`, for these readings less their forecast."""
+    def innovations(self, block: Array) -> tuple[Array, Array]:
+        """The parts of `Innovations`, for each column of readings less their forecast."""
 
 
 class Process(Protocol):
@@ -60,6 +60,9 @@ class Process(Protocol):
 
     def left_out(self, residuals: Array, site: int) -> tuple[Array, Array]:
         """The errors and standard deviations of a site's readings, as the others predict them."""
+
+    def times_covariance(self, weights: Array) -> Array:
+        """R + K for all readings, times a table without gaps."""
 
     def scatter(self, rows: Mask) -> Array:
         """The expected sample covariance between the sites, over some reading times."""

@@ -87,6 +87,7 @@ class Search:
         positive: For each setting, whether its coordinate is its logarithm.
         lower: The coordinates' least values.
         upper: Their greatest.
+        scales: The change in each that counts as large.
     """
 
     def __init__(
@@ -98,7 +99,7 @@ class Search:
             self._coordinates(np.array([getattr(each, key) for each in settings], dtype=float))
             for key in ("start", "lower", "upper")
         )
-        self._scales = np.where(self.positive | (self.start == 0), 1.0, np.abs(self.start))
+        self.scales = np.where(self.positive | (self.start == 0), 1.0, np.abs(self.start))
         self._is_new = True
 
     def _coordinates(self, values: Array) -> Array:
@@ -130,7 +131,7 @@ class Search:
         assert point.innovations is not None
         found: dict[int, Array] = {}
         errors, log_stds = point.innovations
-        steps = _DIFFERENCE * np.diag(self._scales)
+        steps = _DIFFERENCE * np.diag(self.scales)
         for sign in (1, -1):
             ends = {i: point.place + sign * steps[i] for i in which if i not in found}
             ends = {i: end for i, end in ends.items() if self.lower[i] <= end[i] <= self.upper[i]}
@@ -147,7 +148,7 @@ class Search:
         rows = 2 * len(point.innovations.errors)
         jacobian, pending = np.zeros((rows, len(self.settings))), list(range(len(self.settings)))
         for _ in range(5):
-            columns, before = self._differences(point, pending), self._scales.copy()
+            columns, before = self._differences(point, pending), self.scales.copy()
             for i in pending:
                 jacobian[:, i] = columns.get(i, 0.0)
             sizes = np.sqrt(np.mean(jacobian**2, axis=0)) * before
@@ -157,16 +158,16 @@ class Search:
             pending = [i for i in wrong if not self.positive[i]]
             if not pending:
                 break
-            self._scales[pending] *= [wrong[i] for i in pending]
-        self._scales, self._is_new = before, False
+            self.scales[pending] *= [wrong[i] for i in pending]
+        self.scales, self._is_new = before, False
         jacobian[:, sizes < 1e-6] = 0  # rounding alone
         signed = ~self.positive & (sizes >= 1e-6)
-        self._scales[signed] *= np.clip(1 / sizes[signed], 0.1, 4)
+        self.scales[signed] *= np.clip(1 / sizes[signed], 0.1, 4)
         return jacobian
 
     def _step(self, place: Array, gradient: Array, curvature: Array, radius: float) -> Array:
         """That which the quadratic model likes best, within the radius and the bounds."""
-        scales = self._scales
+        scales = self.scales
         values, vectors = np.linalg.eigh(scales * curvature * scales[:, None])
         roots = np.sqrt(values.clip(0) + _RIDGE)
         low = np.maximum((self.lower - place) / scales, -radius)
@@ -191,7 +192,7 @@ class Search:
             gradient = jacobian.T @ np.concatenate([-white, (white**2 - 1) / np.sqrt(2)])
             information = jacobian.T @ jacobian
             earlier = [*earlier[-_REMEMBERED:], (point.place, gradient)]
-            curvature = _corrected(information, earlier, self._scales)
+            curvature = _corrected(information, earlier, self.scales)
             while True:
                 step = self._step(point.place, gradient, curvature, radius)
                 promised = gradient @ step - step @ curvature @ step / 2
@@ -201,11 +202,11 @@ class Search:
                 if moved is not point:
                     break
                 if curvature is information:
-                    radius = np.abs(step / self._scales).max() / 3
+                    radius = np.abs(step / self.scales).max() / 3
                 curvature = information
             share = (moved.height - point.height) / promised
             radius = min(2 * radius, _RADIUS) if share > 0.5 else radius
-            is_cut = np.abs(step / self._scales).max() > 0.99 * _RADIUS
+            is_cut = np.abs(step / self.scales).max() > 0.99 * _RADIUS
             point = self._further(moved, step) if share > 1.4 or (is_cut and share > 0.8) else moved
         return Optimum(point, information, False)
 

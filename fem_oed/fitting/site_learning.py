@@ -1,6 +1,7 @@
 """What is peculiar to the sites with a record. Every choice is made by validation within it."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -82,6 +83,24 @@ def _with_covariance(record: SiteRecord, model: Array, noise: Array, wanted: Arr
     return replace(record, mixing=mixing, shared=shared, noise_std=unexplained * values[0] ** 0.5)
 
 
+class Signal(NamedTuple):
+    """Some readings and their fitted model, without the effects of what is drawn only once.
+
+    Attributes:
+        residuals: The readings less the forecast and those effects; NaN for none.
+        multiples: The model's estimate of each site's offset, as multiples of its terms.
+        lasting: The mean of those effects at each site.
+        model: The model's covariance between the sites at one time, noise included.
+        noise: The standard deviation of each one's noise in it.
+    """
+
+    residuals: Array
+    multiples: Array
+    lasting: Array
+    model: Array
+    noise: Array
+
+
 @dataclass(frozen=True)
 class Learnt:
     """The sites' record, and how it was chosen.
@@ -105,20 +124,17 @@ class Learnt:
     inflation: float
     errors: dict[str, float]
 
+    def offsets_alone(self, record: SiteRecord) -> "Learnt":
+        """The same with a record that leaves the model's covariance as it is."""
+        others = [replace(record, offsets=each.offsets) for each in self.without_blocks]
+        return replace(
+            self, record=record, without_blocks=others, shrinkage=Shrinkage(1), inflation=1
+        )
 
-def learn_sites(
-    plain: SiteRecord, residuals: Array, offsets: Offsets, folds: Folds, model: Array, noise: Array
-) -> Learnt:
-    """Learn the record.
 
-    Args:
-        plain: The sites, as if they followed the model.
-        residuals: Their readings less the forecast, shape (reading times, sites); NaN for none.
-        offsets: How their offsets are found.
-        folds: For validation.
-        model: The fitted model's covariance between them at one time, noise included.
-        noise: The standard deviation of each one's noise in it.
-    """
+def learn_sites(plain: SiteRecord, signal: Signal, offsets: Offsets, folds: Folds) -> Learnt:
+    """The record of some sites, which `plain` gives as if they followed the model."""
+    residuals, model = signal.residuals, signal.model
     samples = [Sample(part, offsets, model) for part in folds.without(residuals)]
     tried: dict[Shrinkage, Errors] = {}
     with progress("Learning the sites", len(_SHARES)) as tick:
@@ -130,15 +146,21 @@ def learn_sites(
     best = min(tried, key=lambda each: tried[each].log_square)
     inflation = tried[best].standardised
 
+    whole = Sample(residuals, offsets, model)
+    by_chance = whole.multiples[:, 0] - signal.multiples[:, 0]  # of the record's means
+
     def record(sample: Sample) -> SiteRecord:
-        placed = replace(plain, periods=tuple(offsets.cycles), offsets=sample.multiples)
-        return _with_covariance(placed, model, noise, inflation * sample.covariance(best))
+        found = _with_covariance(plain, model, signal.noise, inflation * sample.covariance(best))
+        # The mixing also acts on the lasting effects, which must still give the sites their means.
+        multiples = sample.multiples.copy()
+        multiples[:, 0] += signal.lasting - found.mixing @ signal.lasting - by_chance
+        return replace(found, periods=tuple(offsets.cycles), offsets=multiples)
 
     named = {"both": best, "model": Shrinkage(_SHARES[0]), "record": Shrinkage(_SHARES[-1])}
     return Learnt(
         offsets,
         folds,
-        record(Sample(residuals, offsets, model)),
+        record(whole),
         [record(each) for each in samples],
         best,
         inflation,

@@ -10,9 +10,9 @@ from fem_oed.runtime.arrays import Array, Mask
 
 _VAGUE = 1.0  # the standard error of a logarithm, above which a setting is poorly determined
 _DECADES = 6  # over which such a setting is tried in each direction
-_RISE, _FLAT = 0.1, 0.05  # of the log-likelihood: what is worth a new climb, and what is no fall
+_RISE, _FLAT = 2e-3, 0.05  # of the log-likelihood: what is worth a new climb, and what is no fall
 _TIED = 1e6  # the growth in a variance, from the other settings, that leaves nothing of it
-_MOST_CLIMBS = 4
+_MOST_CLIMBS = 6
 
 
 class Verdict(NamedTuple):
@@ -42,7 +42,9 @@ def _far_points(search: Search, found: Optimum) -> dict[tuple[int, int], list[Po
         points = search.points([place + decade * sign * steps[i] for i, sign in ways])
         for way, point in zip(ways, points, strict=True):
             far[way].append(point)
-        ways = [way for way in ways if -_FLAT < far[way][-1].height - height < _RISE]
+        # A way goes on while it is flat, or still rises.
+        heights = {way: [height, *(each.height for each in far[way])] for way in ways}
+        ways = [way for way in ways if heights[way][-1] > max(heights[way]) - _FLAT]
     return far
 
 
@@ -50,8 +52,8 @@ def _at_limit(search: Search, found: Optimum, i: int, flat: set[int]) -> str | N
     """Words for a setting that has run to a limit. The likelihood is `flat` in some directions."""
     setting, place = search.settings[i], found.point.place[i]
     if flat == {-1, 1} or not (found.information[i, i] or flat):
-        return "cannot be determined: it has no effect on the readings' likelihood"
-    slack = 1e-9 * max(abs(place), 1)
+        return "cannot be determined: at these values it has no effect on the likelihood"
+    slack = 1e-9 * search.scales[i]
     if place <= search.lower[i] + slack:
         return f"ends at its lower limit, {setting.lower:g}"
     if place >= search.upper[i] - slack:

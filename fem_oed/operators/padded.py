@@ -60,30 +60,30 @@ class SingularCovariance(Covariance):
 
 
 class PaddedCovariance(SingularCovariance):
-    """A covariance of the first part."""
+    """The covariance `of_field`, of the first part."""
 
     def __init__(self, layout: Stack, covariance: Covariance) -> None:
         super().__init__(layout)
-        self._stack, self._covariance = layout, covariance
+        self._stack, self.of_field = layout, covariance
         self.solves, self.concerns = covariance.solves, covariance.concerns
 
     @cached_property
     def operator(self) -> Operator:
         """Γ, and zeros."""
-        return padded_square(self._stack, self._covariance.operator)
+        return padded_square(self._stack, self.of_field.operator)
 
     @cached_property
     def factor(self) -> Operator:
         """Γ's, and zeros."""
-        return padded_rows(self._stack, self._covariance.factor)
+        return padded_rows(self._stack, self.of_field.factor)
 
     def halves(self, block: Array) -> tuple[Array, Array]:
         """Γ's, on the first part."""
-        return self._covariance.halves(np.asfortranarray(block[: self._covariance.layout.local]))
+        return self.of_field.halves(np.asfortranarray(block[: self.of_field.layout.local]))
 
     def diagonal(self) -> Array:
         """Γ's, and zeros."""
-        return _longer(self.layout, self._covariance.diagonal()[:, None])[:, 0]
+        return _longer(self.layout, self.of_field.diagonal()[:, None])[:, 0]
 
 
 def padded_uncertainty(layout: Stack, uncertainty: Uncertainty) -> Uncertainty:

@@ -236,7 +236,7 @@ class Problem:
         found = [*self.model.concerns, *self.model.start_concerns(self.mean)]
         for each in self.prior.uncertainties:
             found += each.covariance.concerns
-            white = isinstance(each.covariance, Identity)
+            white = isinstance(getattr(each.covariance, "of_field", each.covariance), Identity)
             if white and each.name == MODEL_ERROR and self.model.domain:
                 found.append(
                     "White model error depends on the mesh: on a fine one it acts as sensor "

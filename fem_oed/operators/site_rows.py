@@ -79,8 +79,8 @@ class SiteRows:
 
     Attributes:
         layout: The field's rows, and then these on rank 0.
-        common: At each time, the part of the offsets that is added to the field, so that its maps
-            and the sites without a record are at the right level.
+        common: At each time, the sites' mean offset, which is added to the field so that its maps
+            are at the right level; or 0, if a boundary sets that level.
     """
 
     def __init__(self, effects: SiteEffects, sensors: Sensors, model: Model) -> None:
@@ -95,12 +95,13 @@ class SiteRows:
         others = np.setdiff1d(np.arange(count), self._recorded)
 
         self._offsets = record.offsets @ cycle_terms(time, record.periods).T
-        self.common = np.zeros(len(time.times))
+        self._level = np.zeros(len(time.times))  # the offset expected at a site with no record
         if self._offsets.any() and _read_the_value(sensors, model):
-            self.common = self._offsets.mean(axis=0)
-        self._spread = (
-            float(np.sqrt(np.mean((self._offsets - self.common) ** 2))) if record.names else 0.0
-        )
+            self._level = self._offsets.mean(axis=0)
+        is_held = any(field.comm.allgather(model.constrained.any()))
+        self.common = self._level * (not is_held)
+        squares = (self._offsets - self._level) ** 2
+        self._spread = float(np.sqrt(squares.mean())) if record.names else 0.0
 
         self._renewed = self._recorded if record.shared.shape[1] else self._recorded[:0]
         self._lasting = others if self._spread else others[:0]
@@ -142,10 +143,10 @@ class SiteRows:
     def means(self, forecast: Array) -> Array:
         """This rank's rows' means at the first times, given the model's own forecast for them."""
         plain, count = self._sensors.read(forecast), forecast.shape[1]
-        wanted = plain + self.common[:count]
+        field = plain + self.common[:count]
         means = np.zeros((len(self._sites), count))
-        means[: len(plain)] = wanted - self._mixing @ wanted
-        means[self._recorded] += self._offsets[:, :count] - self.common[:count]
+        means[: len(plain)] = plain + self._level[:count] - self._mixing @ field
+        means[self._recorded] += self._offsets[:, :count] - self._level[:count]
         return self._own(means)
 
     def uncertainties(self) -> list[Uncertainty]:

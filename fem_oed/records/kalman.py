@@ -171,11 +171,11 @@ class Filter:
             state = expected[stretch.readings :] + update.gain @ whites[number]
         return whites
 
-    def innovations(self, residuals: Array) -> tuple[Array, Array]:
-        """Each reading less its prediction from those before, and the log of that error's std."""
+    def innovations(self, block: Array) -> tuple[Array, Array]:
+        """Each row less its prediction from those before, and the log of that error's std."""
         inverse_stds = np.concatenate([update.whitener.diagonal() for update in self._updates])
-        whites = np.vstack(list(self._white_innovations(residuals[:, None]).values()))[:, 0]
-        return whites / inverse_stds, -np.log(np.abs(inverse_stds))
+        whites = np.vstack(list(self._white_innovations(block).values()))
+        return whites / inverse_stds[:, None], -np.log(np.abs(inverse_stds))
 
     def solve(self, block: Array) -> Array:
         """(R + K)⁻¹ times a block with a row for each reading taken, time-major."""

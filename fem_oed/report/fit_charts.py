@@ -64,21 +64,22 @@ def _in_time(axes: Axes, data: Record) -> str:
         times, label = times * time.unit_seconds / size, f"{unit} from {moment(0, time.start)}"
     errors = np.array(data["in_time"]["errors"], dtype=float)
     most = max(float(np.nanpercentile(np.abs(errors), 99)), 0.5)
-    axes.set_position((0.11, 0.1, 0.77, 0.87))
+    bottom = 0.55 / axes.figure.bbox.height * axes.figure.dpi
+    axes.set_position((0.11, bottom, 0.77, 0.97 - bottom))
     axes.set_facecolor(style.RULE)
     rows = np.arange(len(errors))
     cells = axes.pcolormesh(
         times, rows, errors, cmap="RdBu_r", vmin=-most, vmax=most, rasterized=True
     )
-    scale = axes.figure.add_axes((0.895, 0.1, 0.015, 0.87))
+    scale = axes.figure.add_axes((0.895, bottom, 0.015, 0.97 - bottom))
     axes.figure.colorbar(cells, scale, label="Error, in standard deviations")
     axes.set_xlabel(label)
     axes.invert_yaxis()
     _name_axis(axes.yaxis, data["names"])
     return (
         "Each site's readings less what the other sites predict, averaged over short stretches. "
-        "Grey has no reading. A row that keeps one colour for long is a site that drifts, and a "
-        "column is an episode that the case misses."
+        "Grey has no tested reading. A row that keeps one colour for long is a site that drifts, "
+        "and a column is an episode that the case misses."
     )
 
 

@@ -175,10 +175,12 @@ def fitted(record: Record) -> str:
     ]
     search = "reached a maximum" if record["converged"] else "did not reach a maximum"
     rows = [
-        ["Readings", f"{record['readings']:,} from {len(record['validation']['sites'])} sites"],
+        ["Readings", f"{record['readings']:,} from {len(record['validation']['sites'])} site(s)"],
         ["Log likelihood", f"{record['log_likelihood']:.8g}"],
         ["Search", f"{search} in {record['evaluations']} evaluations"],
     ]
+    if record["time_unit"]:
+        rows.insert(0, ["Unit of times and rates", record["time_unit"]])
     if sites := record["sites"]:
         share = f"{sites['model_share']:.0%} the model's and the rest the record's"
         rows.append(["Covariance at the sites", share])

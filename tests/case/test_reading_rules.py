@@ -65,3 +65,17 @@ def test_a_wide_table_may_have_other_sensors(read):
 def test_what_no_rule_covers_is_still_refused(read, text, rules, words):
     with pytest.raises(oed.InputError, match=words):
         read(text, rules)
+
+
+@pytest.mark.parametrize("table", ["time,1\n0,9.999\n1,9999\n", "time;1\n0,0;9,999\n1;9.999\n"])
+def test_a_code_is_read_with_the_table_s_decimal_mark(read, table):
+    found = read(table, {"missing": 9999})[0]
+    assert found[0, 1] == 9.999 and np.isnan(found[4, 1])
+
+
+@pytest.mark.parametrize("table", ["year,1\n2025,7\n", "month,1\n2025-01,7\n", "time (y),1\n1,7\n"])
+def test_years_and_months_are_times(tmp_path, table):
+    grid = {"start": date(2024, 1, 1), "end": "2y", "every": "6mo", "step": "1y"}
+    problem = oed.load_case(edited(tmp_path, "small2d"), set={"time": grid})
+    (tmp_path / "log.csv").write_text(table)
+    assert oed.read_readings(tmp_path / "log.csv", problem)[2, 1] == 7

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy.optimize import minimize
+from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 from support import command
 
@@ -75,6 +76,11 @@ def simulated(days, seed=0):
     return np.array(values)
 
 
+def own_terms(days, seed):
+    """Departures of the sites, with a standard deviation of 1 and a memory of 0.8 a day."""
+    return lfilter([0.6], [1, -0.8], np.random.default_rng(seed).normal(size=(days, 5)), axis=0)
+
+
 def written(folder, readings):
     if COMM.rank == 0:
         (folder / "case.toml").write_text(CASE.replace("DAYS", str(len(readings))))
@@ -104,7 +110,7 @@ def dense_likelihood(values, readings):
 @pytest.mark.ranks
 def test_a_fit_from_a_poor_guess_is_the_dense_maximum(twin):
     case, table, readings = twin
-    result = oed.fit(case, table, until="2024-01-31")
+    result = oed.fit(oed.load_case(case), table, until="2024-01-31")
     readings[30:] = np.nan
     values = list(result.values.values())
     assert result.converged and result.readings == 145
@@ -116,31 +122,24 @@ def test_a_fit_from_a_poor_guess_is_the_dense_maximum(twin):
     assert result.validation["count"] == 145 and 0.9 < result.validation["coverage"] < 0.99
 
 
-def test_a_function_is_fitted_as_the_case_is(twin):
-    case, table, readings = twin
+def test_a_function_is_fitted(twin):
+    readings, time = twin[2], oed.TimeGrid(DAYS, windows=DAYS, observe_initial=False)
+    window = step(0.1)
+    model = oed.BlackBox(lambda u, _: window @ u, 9, time, time_invariant=True)
 
     def build(values):
-        window = step(values["diffusivity"])
-        model = oed.BlackBox(
-            lambda u, _: window @ u,
-            9,
-            oed.TimeGrid(DAYS, windows=DAYS, observe_initial=False),
-            time_invariant=True,
-        )
         sensors = oed.Sensors(np.eye(9)[NODES], values["noise"])
         return oed.Problem(model, sensors=sensors, model_error=oed.White(values["std"]))
 
-    start = {"diffusivity": 3, "std": 0.1, "noise": 1}
-    result = oed.fit(build, readings, start=start, bounds={"std": (0, None), "noise": (0, None)})
-    of_case = oed.fit(oed.load_case(case), table)
-    assert list(result.values.values()) == pytest.approx(list(of_case.values.values()), rel=0.02)
-    assert oed.assimilate(result.problem, readings).log_likelihood == pytest.approx(
-        result.log_likelihood
-    )
+    result = oed.fit(build, readings, start={"std": 0.1, "noise": 1}, bounds={"std": (0, None)})
+    values = list(result.values.values())
+    best = minimize(lambda x: -dense_likelihood([0.1, *x], readings), values, tol=1e-2)
+    assert result.log_likelihood == pytest.approx(-best.fun, abs=2e-3)
+    assert result.problem.sensors.noise_std[0] == result.values["noise"]
 
 
 def test_the_command_writes_a_case_that_works_from_where_it_lies(twin, tmp_path_factory):
-    case, table, _ = twin
+    case, table = written(twin[0].parent, twin[2] + 2 * own_terms(DAYS, 6))
     out = case.parent / "deep" / "out"
     settings = ["fit={sites=true, vary=['model.diffusivity']}", "model.reaction=0.25"]
     settings += ["model.diffusivity=0.2", "model_error.std=0.7", "sensors.noise_std=0.3"]
@@ -169,24 +168,25 @@ def test_the_command_writes_a_case_that_works_from_where_it_lies(twin, tmp_path_
 
 
 def test_sites_are_learnt_and_one_without_a_record_falls_back_on_the_model(shared_path):
-    days, rng = 300, np.random.default_rng(2)
+    days, rng = 240, np.random.default_rng(2)
     offsets, noise = np.array([11.0, 9, 12, 8, 10.5]), np.array([0.3, 0.3, 3.0, 0.3, 0.3])
-    readings = simulated(days) + offsets + noise * rng.normal(size=(days, 5))
+    readings = simulated(days) + own_terms(days, 5) + offsets + noise * rng.normal(size=(days, 5))
     readings[:, 0] += 2 * np.sin(2 * np.pi * np.arange(days) / 7)
     readings[:, [0, 3]] += 1.5 * rng.normal(size=(days, 1))  # which the rod cannot explain
     case, _ = written(shared_path, readings)
     record = np.where(np.arange(5) == 4, np.nan, readings)
-    result = oed.fit(case, record, sites=True, until=200, set=TRUTH, vary=["sensors.noise_std"])
+    result = oed.fit(case, record, sites=True, until=140, set=TRUTH, vary=["sensors.noise_std"])
     assert list(result.sites["offsets"].values()) == pytest.approx(offsets[:4], abs=0.6)
     assert [cycle["days"] for cycle in result.sites["cycles"]] == [7]
     assert max(result.sites["noise_std"], key=result.sites["noise_std"].get) == "C"
 
-    readings[:200] = np.nan
+    readings[:140] = np.nan
     learnt = oed.assimilate(result.problem, readings, sensors=["A", "B", "C"])
     true = oed.load_case(case, set=TRUTH)
     plain = oed.assimilate(true, readings - offsets, sensors=["A", "B", "C"])
-    errors = [readings[200:] - each for each in (learnt.mean[201:], plain.mean[201:] + offsets)]
+    errors = [readings[140:] - each for each in (learnt.mean[141:], plain.mean[141:] + offsets)]
     assert np.std(errors[0][:, 3]) < 0.85 * np.std(errors[1][:, 3])
+    assert learnt.states[:, 141:].mean() == pytest.approx(10, abs=1)  # the maps have the level
     assert abs(errors[0][:, 4].mean()) < 1.5 and learnt.validation["coverage"] > 0.92
 
 
@@ -207,8 +207,54 @@ def test_an_interrupted_fit_keeps_its_best_case(twin, monkeypatch, sites):
         oed.fit(case, table, sites=sites, keep=case.parent / "kept")
     record = json.loads((case.parent / "kept" / "fit.json").read_text())
     assert not record["converged"] and record["log_likelihood"] == max(heights) > heights[0]
-    kept = oed.load_case(case.parent / "kept" / "fitted.toml")
-    assert oed.assimilate(kept, table).log_likelihood == pytest.approx(max(heights))
+    kept = oed.assimilate(oed.load_case(case.parent / "kept" / "fitted.toml"), table)
+    # With sites, the search's likelihood is that of offsets which are not yet known.
+    assert kept.log_likelihood == pytest.approx(max(heights), abs=3 if sites else 1e-6)
+
+
+def test_a_finished_fit_outlasts_the_next_one_until_that_ends(twin, monkeypatch):
+    case, table, _ = twin
+    out, quick = case.parent / "out", {"vary": ["sensors.noise_std"], "set": TRUTH}
+    result = oed.fit(case, table, **quick)
+    result.save(out, pictures=False)
+    finished = (out / "fitted.toml").read_text()
+    again = oed.fit(out / "fitted.toml", table, keep=out)
+    assert (out / "fitted.toml").read_text() == finished and (out / "unfinished").exists()
+    again.save(out, pictures=False)
+    assert again.evaluations <= 4 and not (out / "unfinished").exists()
+    assert (out / "fitted.toml").read_text().count("# fem-oed fit:") == 1
+
+
+def test_the_fitted_case_drops_a_parameter_that_a_setting_replaced_and_finds_scenarios_files(twin):
+    case, table, _ = twin
+    more = '\n[parameters]\nk = 2\n\n[scenarios]\nfile = "rose.csv"\n'
+    case.write_text(case.read_text().replace("diffusivity = 20", 'diffusivity = "k"') + more)
+    row = "\"{ table = 'decay.csv', column = 'r' }\""
+    (case.parent / "rose.csv").write_text(f"name,model.reaction\nwet,{row}\ndry,0.1\n")
+    (case.parent / "decay.csv").write_text("time,r\n0,0.3\n40,0.4\n")
+    result = oed.fit(case, table, vary=["sensors.noise_std"], set=TRUTH)
+    result.save(case.parent / "out", pictures=False)
+    problem = oed.load_case(case.parent / "out" / "fitted.toml")
+    assert len(problem.plan.scenarios.versions_of(problem)) == 2
+
+
+def test_sites_leave_a_vague_start_and_a_leak_to_the_model(shared_path):
+    days, rng = 80, np.random.default_rng(3)
+    leak = {"enters": "source", "at": [3.0], "std": 5}
+    settings = TRUTH | {"background": {"std": 300, "correlation_length": 3}, "unknowns.leak": leak}
+    case, _ = written(shared_path, np.zeros((days, 5)))
+    twin = oed.load_case(
+        case, set=settings | {"truth": {"initial": "50*x", "unknowns": {"leak": 8}}}
+    )
+    readings = oed.synthetic_readings(twin) + simulated(days, 4)
+    result = oed.fit(case, readings, sites=True, until=50, set=settings, vary=["unknowns.leak.std"])
+    assert result.values["unknowns.leak.std"] == pytest.approx(8, rel=0.2)
+    readings[:50] = np.where(rng.random((50, 5)) < 0.5, readings[:50], np.nan)
+    fitted, true = (oed.assimilate(p, readings, sensors=[0, 2, 4]) for p in (result.problem, twin))
+    found, best = fitted.unknowns["leak"], true.unknowns["leak"]
+    assert abs(found["mean"] - 8) < 3 * found["std"] < 3 * 2 * best["std"]
+    assert fitted.validation["rmse"] < 1.15 * true.validation["rmse"]
+    assert fitted.validation["coverage"] > 0.9 and 0.7 < fitted.diagnostics["cost_ratio"] < 1.3
 
 
 @pytest.mark.parametrize(
@@ -216,6 +262,7 @@ def test_an_interrupted_fit_keeps_its_best_case(twin, monkeypatch, sites):
     [
         ({"until": 1}, "Too few readings: there are 5, and fitting 3"),
         ({"until": 8, "sites": True}, "Too few readings to learn the sites"),
+        ({"until": "20240131"}, "outside the reading times.*YYYY-MM-DD"),
         ({"until": "soon"}, "until: 'soon' is not a time"),
         (
             {"vary": ["model_error.kind"]},

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 from joint import SITES, Joint, Mixture, assimilated, exponential
+from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 import fem_oed as oed
 from fem_oed.api import long_route
 from fem_oed.fitting import chain_process, likelihood
+from fem_oed.fitting.random_offsets import with_random_offsets
 from fem_oed.operators.site_effects import SiteRecord
 
 RECORDED = [4, 1, 2]
@@ -41,12 +43,40 @@ def test_a_process_agrees_with_dense_algebra(seed, rows, route, monkeypatch):
     assert np.allclose(errors, values[own] - gain @ values[~own], atol=1e-7)
     assert np.allclose(stds**2, left.diagonal(), rtol=1e-6)
 
+    weights = np.random.default_rng(0).normal(size=readings.shape)
+    assert np.allclose(process.times_covariance(weights).ravel(), whole @ weights.ravel())
     centring = (np.eye(times) - 1 / times) / (times - 1)
     scatter = np.einsum("ab,aibj->ij", centring, whole.reshape(*readings.shape * 2))
     assert np.allclose(process.scatter(np.ones(times, dtype=bool)), scatter, 1e-6, 1e-10)
     draws = process.draws(20_000, np.random.default_rng(0)).reshape(len(whole), -1)
     sizes = np.sqrt(whole.diagonal())
     assert np.abs((np.cov(draws) - whole) / sizes / sizes[:, None]).max() < 0.04
+
+
+@pytest.mark.parametrize("level", [0, 1e4])
+def test_random_offsets_have_the_most_likely_variances(level):
+    mix = Mixture(1, noise="plain", bias=False)
+    joint, sites = Joint(mix), range(1, 6)
+    readings = assimilated(mix, joint, 0)[0][:, 1:] + level + np.arange(5)
+    residuals = readings - likelihood.forecast_at(mix.problem, sites, len(readings))
+    process = likelihood.process_of(mix.problem, sites, len(readings))
+    found, offsets = with_random_offsets(process, residuals)
+
+    taken = ~np.isnan(residuals)
+    plain = joint.innovation(joint.rows(sites)[taken.ravel()])
+    columns = np.eye(5)[np.nonzero(taken)[1]]
+
+    def height_and_offsets(logarithms):
+        prior = np.exp(logarithms[0]) * np.eye(5) + np.exp(logarithms[1])
+        whole = plain + columns @ prior @ columns.T
+        weights = np.linalg.solve(whole, residuals[taken])
+        twice = np.linalg.slogdet(2 * np.pi * whole)[1] + weights @ residuals[taken]
+        return -twice / 2, prior @ columns.T @ weights
+
+    start = [0, 2 * np.log(level + 2)]
+    best = minimize(lambda x: -height_and_offsets(x)[0], start, method="Nelder-Mead").x
+    assert found.log_likelihood == pytest.approx(height_and_offsets(best)[0], abs=1e-4)
+    assert offsets == pytest.approx(height_and_offsets(best)[1], abs=2e-3)
 
 
 def with_effects(mix, joint):
@@ -120,11 +150,11 @@ def test_site_effects_agree_with_dense_algebra(seed, long, monkeypatch):
         assert design.proved_optimal and variance(design.indices) == pytest.approx(best)
 
 
-def test_the_field_has_the_common_offset_and_none_of_the_rest(shared_path):
+def test_a_field_whose_level_a_boundary_sets_has_none_of_the_effects():
     mix = Mixture(4, noise="plain", bias=False, unknowns={"road": 0.4})
     problem = with_effects(mix, Joint(mix))[0]
     plain, shifted = oed.assimilate(mix.problem), oed.assimilate(problem)
-    assert np.allclose(shifted.states, plain.states + 0.4)
+    assert np.allclose(shifted.states, plain.states)
     assert np.allclose(shifted.state_std()[0], plain.state_std()[0])
     region = {"criterion": "variance", "target": oed.Target(lambda x: x[0] > 0.5)}
     priors = [oed.evaluate(each, [0], **region).target_std_prior for each in (mix.problem, problem)]

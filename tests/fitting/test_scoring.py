@@ -98,3 +98,10 @@ def test_the_search_steps_back_from_values_that_are_invalid():
         return innovations(values, mean, std, time) if min(std, time) > 0 else None
 
     assert fitted(signed, likelihood)[2] == pytest.approx(fitted(GUESS, likelihood)[2], abs=2e-3)
+
+
+def test_a_small_signed_value_is_not_taken_for_its_bound():
+    values = 1e-10 * series(6)
+    settings = [Setting("mean", 0.0, -1e-9, 1e-9), GUESS[1], GUESS[2]]
+    found, verdicts, _ = fitted(settings, lambda *each: innovations(values, *each))
+    assert abs(found[0] - 3e-10) < 3 * verdicts[0].standard_error
