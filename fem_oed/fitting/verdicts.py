@@ -76,7 +76,10 @@ def _verdicts(
         if moved and moved[-1].height > found.point.height - _FLAT:
             flat[i].add(sign)
     limits = [_at_limit(search, found, i, flat[i]) for i in range(count)]
-    free = np.array([words is None for words in limits], dtype=bool)
+    # One that has run toward 0 or infinity is still uncertain, and that bears on the others.
+    free = np.array(
+        [words is None or len(ways) == 1 for words, ways in zip(limits, flat, strict=True)]
+    )
     covariance, inflation = _covariance(found.information, free)
     errors = np.sqrt(covariance.diagonal())
 

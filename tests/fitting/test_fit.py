@@ -172,7 +172,7 @@ def test_sites_are_learnt_and_one_without_a_record_falls_back_on_the_model(share
     offsets, noise = np.array([11.0, 9, 12, 8, 10.5]), np.array([0.3, 0.3, 3.0, 0.3, 0.3])
     readings = simulated(days) + own_terms(days, 5) + offsets + noise * rng.normal(size=(days, 5))
     readings[:, 0] += 2 * np.sin(2 * np.pi * np.arange(days) / 7)
-    readings[:, [0, 3]] += 1.5 * rng.normal(size=(days, 1))  # which the rod cannot explain
+    readings[:, [0, 3]] += 2.5 * rng.normal(size=(days, 1))  # which the rod cannot explain
     case, _ = written(shared_path, readings)
     record = np.where(np.arange(5) == 4, np.nan, readings)
     result = oed.fit(case, record, sites=True, until=140, set=TRUTH, vary=["sensors.noise_std"])
@@ -239,7 +239,7 @@ def test_the_fitted_case_drops_a_parameter_that_a_setting_replaced_and_finds_sce
 
 
 def test_sites_leave_a_vague_start_and_a_leak_to_the_model(shared_path):
-    days, rng = 80, np.random.default_rng(3)
+    days = 100
     leak = {"enters": "source", "at": [3.0], "std": 5}
     settings = TRUTH | {"background": {"std": 300, "correlation_length": 3}, "unknowns.leak": leak}
     case, _ = written(shared_path, np.zeros((days, 5)))
@@ -249,7 +249,7 @@ def test_sites_leave_a_vague_start_and_a_leak_to_the_model(shared_path):
     readings = oed.synthetic_readings(twin) + simulated(days, 4)
     result = oed.fit(case, readings, sites=True, until=50, set=settings, vary=["unknowns.leak.std"])
     assert result.values["unknowns.leak.std"] == pytest.approx(8, rel=0.2)
-    readings[:50] = np.where(rng.random((50, 5)) < 0.5, readings[:50], np.nan)
+    readings[:50, [1, 3]] = np.nan  # so that only days which the fit has not seen are scored
     fitted, true = (oed.assimilate(p, readings, sensors=[0, 2, 4]) for p in (result.problem, twin))
     found, best = fitted.unknowns["leak"], true.unknowns["leak"]
     assert abs(found["mean"] - 8) < 3 * found["std"] < 3 * 2 * best["std"]
