@@ -50,8 +50,9 @@ def main() -> None:
             errors = [found.standard_errors[key] or np.nan for key in TRUTH]
             scores.append(np.abs([found.values[key] - TRUTH[key] for key in TRUTH]) / errors)
     for key, own in [*zip(TRUTH, np.transpose(scores), strict=True), ("all", np.ravel(scores))]:
-        shares = ", ".join(f"{np.mean(own < width):.1%} within {width}" for width in (1, 1.96))
-        print(f"{key}: {shares} standard errors")
+        given = own[~np.isnan(own)]
+        shares = ", ".join(f"{np.mean(given < width):.1%} within {width}" for width in (1, 1.96))
+        print(f"{key}: {shares} standard errors; {len(own) - len(given)} had none")
 
 
 if __name__ == "__main__":
