@@ -57,7 +57,7 @@ def test_the_record_has_what_python_asked_for():
 def test_a_dated_case_is_captioned_with_dates():
     problem = square(time=oed.TimeGrid(90, 6, 3, start=datetime(2024, 2, 29, 23, 59)))
     design = oed.place(problem, 2)
-    found = design._variances([0, 3])
+    found = design._shown.variances([0, 3])
     scene = std_scene(problem, problem.model.domain.grid(), found, None, Marks())
     assert list(scene.panels)[1:3] == ["Posterior, 2024-02-29 23:59", "Prior, 2024-03-01 00:00:30"]
     assert moment(0.25, datetime(2024, 1, 1, tzinfo=UTC)) == "2024-01-01 00:00:00.25"
