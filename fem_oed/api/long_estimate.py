@@ -1,6 +1,7 @@
 """What a long record's readings leave uncertain, and their MAP estimate."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,17 +11,29 @@ from fem_oed.api.solution import Request, Solution
 from fem_oed.assimilation.long_posterior import LongPosterior, long_variances
 from fem_oed.linalg.layout import Layout
 from fem_oed.operators.quantity import StateQuantity
+from fem_oed.records.kalman import Filter
 from fem_oed.records.record import Record
-from fem_oed.records.sensed import outputs_at
+from fem_oed.records.sensed import Functionals, Sensed, outputs_at
 from fem_oed.records.unread import unread_variances
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import phase, warn
 
 _ACCURACY = 1e-7  # of the readings' log-determinant, for each of them
+_FEW_HELD = 0.5  # of the chain's candidates: if no more are read, they get a chain of their own
 
 
-def long_solution(request: Request) -> Solution:
-    """Solve by filters: one for the candidates' variances, which preconditions the MAP solve."""
+class _Spreads(NamedTuple):
+    """The fields of a `Solution` that come from smoothing."""
+
+    prior_std: Array
+    std: Array
+    probe_std: Array
+    number_variances: list[Array]
+    mean_variance: float | None
+
+
+def _smoothed(request: Request) -> tuple[_Spreads, bool, Filter | None]:
+    """The spreads, whether they are exact, and their filter unless a far smaller one can be had."""
     work, system, quantity = request.work, request.system, request.quantity
     problem, used, taken = system.problem, system.sites, system.taken
     times, count = range(len(problem.time.times)), problem.sensors.count
@@ -48,16 +61,41 @@ def long_solution(request: Request) -> Solution:
     mean_variance = None
     if quantity is not None and quantity.mean:
         mean_variance = record.target_variances[0].posterior(taken)[0]
-    exact = found.rounding <= _ACCURACY * max(taken.sum(), 1)
-    if not exact:
-        warn(lost("the estimate"))
-    posterior, std = LongPosterior(system, found), deviations(after.variances)
+    std = deviations(after.variances)
     prior_std, site_std = np.zeros((2, len(times), count))
     if few:
         unread = unread_variances(functionals, record.noise, taken, problem.readout.columns)
         prior_std, site_std = np.sqrt(unread)
     prior_std[:, held] = deviations(before.variances)[:, : len(held)]
     site_std[:, held] = std[:, : len(held)]
+    variances = [each.variances.clip(0) for each in numbers]
+    spreads = _Spreads(prior_std, site_std, std[:, len(held) :], variances, mean_variance)
+    has_basis = functionals.reduction.is_steady and not functionals.reduction.is_whole
+    is_oversized = has_basis and 0 < len(used) <= _FEW_HELD * len(held)
+    return spreads, _is_exact(found, request), None if is_oversized else found
+
+
+def _is_exact(found: Filter, request: Request) -> bool:
+    return bool(found.rounding <= _ACCURACY * max(request.system.taken.sum(), 1))
+
+
+def _sensors_filter(request: Request) -> Filter:
+    """That of a chain which holds the sensors alone."""
+    problem, used = request.system.problem, request.system.sites
+    chain = Functionals(problem, used, reduce=request.work.reduce).reduction.chain
+    return Sensed(chain, range(len(used)), problem.noise.among(used)).filter(request.system.taken)
+
+
+def long_solution(request: Request) -> Solution:
+    """Solve by filters: for the candidates' variances, and to precondition the MAP solve."""
+    work, system = request.work, request.system
+    # A filter's gains grow with its chain, and it is held beside the solve's trajectories.
+    spreads, exact, found = _smoothed(request)
+    found = found or _sensors_filter(request)
+    exact = exact and _is_exact(found, request)
+    if not exact:
+        warn(lost("the estimate"))
+    posterior = LongPosterior(system, found)
     phase("solve")
     return Solution(
         route=FILTER,
@@ -65,11 +103,7 @@ def long_solution(request: Request) -> Solution:
         found=posterior.estimate(request.values, request.tolerance, request.max_iterations),
         logdet=found.logdet,
         precision=found,
-        prior_std=prior_std,
-        std=site_std,
-        probe_std=std[:, len(held) :],
-        number_variances=[each.variances.clip(0) for each in numbers],
-        mean_variance=mean_variance,
         sampler=posterior,
         variances=partial(long_variances, system, seed=work.seed, reduce=work.reduce),
+        **spreads._asdict(),
     )

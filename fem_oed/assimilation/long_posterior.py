@@ -23,6 +23,7 @@ from fem_oed.records.sensed import Functionals
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.checks import integer, positive
 
+_UNEXPLAINED = 1e-7  # of the largest innovation: a larger residual gets a second step
 _COARSE = Cut(1e-4, 1.0)
 _REMOVED_ERROR = 1e-6  # in the variance that the readings remove at a node, beside its prior one
 
@@ -143,6 +144,7 @@ class LongPosterior:
             np.column_stack([weights, inverse @ residual]),
         )
         first, left = np.sqrt(np.abs(readings.dots(*pairs)))
+        largest = readings.largest(pairs[0])
         if left > tolerance * first:
             step, more = conjugate_gradients(
                 self._covariance,
@@ -153,6 +155,9 @@ class LongPosterior:
                 prefix="fem_oed_map_",
             )
             weights, iterations = weights + step, 1 + more
+        elif largest[1] > _UNEXPLAINED * largest[0]:
+            # That norm forgives an error where the prior spread is huge, as in a growing mode.
+            weights, iterations = pairs[1].sum(axis=1), 2
         found = self._update(weights[:, None])[:, 0]
         found += forecast()
         self._last = None
