@@ -1,4 +1,4 @@
-"""Wall time and peak memory of a whole process, with all its children."""
+"""The time and peak memory of a whole process, with all its children."""
 
 import contextlib
 import json
@@ -20,11 +20,15 @@ GREEDY = (*COMMAND, "--method", "greedy", "--no-plot")
 
 @dataclass(frozen=True)
 class Run:
-    """A measurement. `result` is None if the run was stopped at its limit."""
+    """A measurement. `result` is None if the run was stopped at its limit.
+
+    `processor` is user plus system time, which other work on the machine changes far less.
+    """
 
     seconds: float
     gigabytes: float
     result: dict[str, Any] | None
+    processor: float
 
     def __str__(self) -> str:
         return f"{'>' * (self.result is None)}{self.seconds:.1f} s, {self.gigabytes:.2g} GB"
@@ -38,6 +42,12 @@ def _memory(family: list[psutil.Process]) -> int:
     return total
 
 
+def _processor_seconds() -> float:
+    """Those of all child processes that have ended."""
+    times = os.times()
+    return times.children_user + times.children_system
+
+
 def measure(
     case: Case, *arguments: str, ranks: int = 1, limit: float = 1500, **environment: str
 ) -> Run:
@@ -46,7 +56,7 @@ def measure(
     cores = sorted(os.sched_getaffinity(0))[:ranks]
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as output:
         Path(folder, "case.toml").write_text(case.text())
-        start, peak = time.perf_counter(), 0
+        start, spent, peak = time.perf_counter(), _processor_seconds(), 0
         process = psutil.Popen(
             [*launcher, sys.executable, *(arguments or GREEDY)],
             cwd=folder,
@@ -61,10 +71,10 @@ def measure(
                 for member in family:
                     member.kill()
                 process.wait()
-                return Run(limit, peak / 1e9, None)
+                return Run(limit, peak / 1e9, None, _processor_seconds() - spent)
             time.sleep(0.1)
         seconds = time.perf_counter() - start
         if process.returncode:
             raise subprocess.CalledProcessError(process.returncode, process.args)
         output.seek(0)
-        return Run(seconds, peak / 1e9, json.load(output))
+        return Run(seconds, peak / 1e9, json.load(output), _processor_seconds() - spent)

@@ -45,8 +45,10 @@ def against_plain(label: str, case: Case, least: float) -> Row:
     solver, fast = best_solver(case.cells), greedy(case)
     plain = measure(case, *GREEDY, "--no-reduce", PETSC_OPTIONS=SOLVERS[solver])
     ratio = plain.seconds / fast.seconds
+    by_processor = f"{plain.processor / fast.processor:.2f}× in processor time"
     error = max(abs(fast.result[key] / plain.result[key] - 1) for key in ("phi", "phi_strong"))
-    outcome = f"{ratio:.2f}× faster by the {fast.result['route']}; Φ within {error:.0e}"
+    outcome = f"{ratio:.2f}× faster by the {fast.result['route']}, {by_processor}"
+    outcome += f"; Φ within {error:.0e}"
     met = ratio >= least and error <= 1e-8
     return label, fast, f"plain, {solver}: {plain}", outcome, f"≥ {least:.2g}×", met
 

@@ -57,8 +57,9 @@ criterion = "{self.criterion}"
 def against_information(label: str, case: Usual) -> "Row":
     """Greedy by the variance of the state everywhere, against greedy by `eig`."""
     run, baseline = measure(case), measure(replace(case, criterion="eig"))
-    ratio = run.seconds / baseline.seconds
-    return label, run, f"eig: {baseline}", f"{ratio:.2f}× the time", "≤ 3×", ratio <= 3
+    ratio = run.processor / baseline.processor
+    outcome = f"{ratio:.2f}× the processor time ({run.processor:.1f} s)"
+    return label, run, f"eig: {baseline}", outcome, "≤ 3×", ratio <= 3
 
 
 def variance() -> Iterator["Row"]:
