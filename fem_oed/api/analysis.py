@@ -12,16 +12,14 @@ from fem_oed.criteria.criterion import Criterion
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.uncertainty import MODEL_ERROR
-from fem_oed.runtime.console import phase, warn
+from fem_oed.runtime.console import phase
 from fem_oed.runtime.ranks import on_root
 from fem_oed.selection.analysis import failure_loss, gain_curve, random_scores
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.select import SUBSPACE_METHODS
 from fem_oed.sweeps.numbers import KnownTargetError
 
-_LARGE_ROWS = 1500  # readings of a design, above which its comparisons take seconds
-_MOST_DRAWS = 500
-_FEWEST_DRAWS, _QUICK_DRAWS = 20, 5  # random designs; and for a large design by greedy
+_FEWEST_DRAWS, _MOST_DRAWS = 20, 500  # random designs
 
 
 class OwnAnalysis(TypedDict):
@@ -102,21 +100,12 @@ def comparisons(
     # Those of one score: one for each scenario, and a few for each loss but the last sensor's.
     factorisations = len(objective.objectives)
     factorisations *= 5 * math.comb(constraints.largest, failures - 1) if failures else 1
-    # Greedy is asked for to save time, so a large design's analysis must not outlast its search.
-    is_quick = plan.method == "greedy" and rows > _LARGE_ROWS
-    fewest = _QUICK_DRAWS if is_quick else _FEWEST_DRAWS
     affordable = min(1e10 / rows**3, 2500) / factorisations
-    count = 50 if criterion.user_code else max(fewest, min(_MOST_DRAWS, int(affordable)))
+    count = 50 if criterion.user_code else max(_FEWEST_DRAWS, min(_MOST_DRAWS, int(affordable)))
     drawn = _random_designs(objective, criterion, constraints, value, count)
     found = Comparisons(random_designs=drawn)
     has_rival = objective.has_model_error and objective.holds_covariance and plan.method != "random"
     if criterion.user_code or objective.needs_priors or not has_rival:
-        return found
-    if is_quick:
-        warn(
-            f"A greedy design of over {_LARGE_ROWS:,} readings is not compared with one made "
-            "without model error, which takes a second search. The method 'auto' makes it."
-        )
         return found
     try:
         blind = objective.after_failures(

@@ -2,7 +2,6 @@
 
 from fem_oed.api.objective import Objective, TargetVariance
 from fem_oed.linalg.sizing import DENSE_LIMIT
-from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.quantity import StateQuantity
 from fem_oed.records.markov import can_filter, markov_of
@@ -42,13 +41,17 @@ def filters_design(objective: Objective, sensors: int) -> bool:
     return is_long(objective.work.problem, sensors + _probes(objective))
 
 
-def searches_long(objective: Objective, plan: Plan) -> bool:
-    """Whether the search does without K. One that must prove its design keeps K while that fits."""
+def searches_long(objective: Objective) -> bool:
+    """Whether the search does without K. Collective.
+
+    Filters give the same scores as K, but not the same design, bound and comparisons. So a search
+    keeps K while it fits whole, or while there are few enough times to work with it by columns.
+    """
     problem = objective.work.problem
-    if not filters_design(objective, problem.sensors.count):
+    count, times = problem.sensors.count, len(problem.time.times)
+    if times <= LONG_TIMES or not filters_design(objective, count):
         return False
-    rows = (problem.sensors.count + _probes(objective)) * len(problem.time.times)
-    return plan.method not in ("exact", "exhaustive") or not fits_whole(problem.prior, rows)
+    return not fits_whole(problem.prior, (count + _probes(objective)) * times)
 
 
 def filter_bytes(objective: Objective, sensors: int) -> float:

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from fem_oed.api.long_route import FILTER, filters_design, require_filter_memory
+from fem_oed.api.long_route import FILTER, filters_design, require_filter_memory, searches_long
 from fem_oed.api.objective import Objective, TargetInformation, TargetVariance
 from fem_oed.api.scores import ScoredDesign, Scores, Spread, concluded, exact_scores, lost
 from fem_oed.assimilation.long_posterior import long_variances
@@ -90,8 +90,10 @@ def _spread(sums: list[VarianceSum], taken: Mask) -> Spread:
 
 
 def design_scores(objective: Objective, indices: list[int]) -> ScoredDesign:
-    """Score a design from its own K, or by filters if its record is long."""
-    if filters_design(objective, len(objective.work.problem.candidates.sites(indices))):
+    """Score a design from its own K, or by filters if its record is long and K is not at hand."""
+    work = objective.work
+    is_long = filters_design(objective, len(work.problem.candidates.sites(indices)))
+    if is_long and (searches_long(objective) or not work.knows(objective.scope())):
         return long_scores(objective, indices)
     return exact_scores(objective, indices)
 

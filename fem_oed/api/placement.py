@@ -162,7 +162,7 @@ def searches_by_filters(objective: CombinedObjective, plan: Plan, sensors: int) 
     # Subset selection needs no K for all candidates, only the design's own.
     rows = sensors * len(problem.observed)
     fits = plan.method in SUBSPACE_METHODS and fits_whole(first.work.problem.prior, rows)
-    return not fits and searches_long(first, plan)
+    return not fits and searches_long(first)
 
 
 def _tells_nothing(scores: Scores) -> bool:

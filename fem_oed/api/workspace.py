@@ -205,6 +205,10 @@ class Workspace:
             known[key] = _unpack(arrays, self.problem, scope.readout)
         return known.get(key)
 
+    def knows(self, scope: Scope) -> bool:
+        """Whether K for all candidates needs no sweep."""
+        return self._known(scope) is not None
+
     def known_gram(self) -> Gram | None:
         """K and the noise for all candidates, if K needs no sweep."""
         known = self._known(self.scope())

@@ -5,6 +5,7 @@ from support import DATA
 
 import fem_oed as oed
 from fem_oed.api.checking import check
+from fem_oed.api.long_route import is_long
 
 
 def unknowns(windows, **settings):
@@ -13,12 +14,12 @@ def unknowns(windows, **settings):
 
 
 def test_a_long_record_is_filtered_by_both():
-    problem = unknowns(600)
+    problem = unknowns(1340)
     assert check(problem)["route"] == "Kalman filter"
     assert oed.place(problem, method="greedy").route.startswith("Kalman filter")
 
 
-@pytest.mark.parametrize("windows", [100, 600])
+@pytest.mark.parametrize("windows", [100, 600, 1340])
 def test_both_refuse_what_does_not_fit(windows, monkeypatch):
     problem = unknowns(windows)
     monkeypatch.setenv("FEM_OED_MEMORY_GB", "0.0001")
@@ -52,9 +53,10 @@ def test_both_refuse_a_search_that_does_not_fit_where_the_design_would(monkeypat
             run(problem)
 
 
-def test_a_large_changing_model_is_filtered_sooner(monkeypatch):
+def test_a_large_changing_model_is_scored_by_filters_sooner_but_searched_on_k(monkeypatch):
     monkeypatch.setattr("fem_oed.api.long_route.DENSE_LIMIT", 0)
-    many = {"sensors.grid.count": [5, 5]}
-    assert check(unknowns(45, **many))["route"] != "Kalman filter"
+    many = {"sensors.grid.count": [20, 10]}
+    assert not is_long(unknowns(45, **many), 25)
     changing = unknowns(45, **many, **{"model.diffusivity": "0.02 * (2 + sin(t))"})
-    assert check(changing)["route"] == "Kalman filter"
+    assert is_long(changing, 25)
+    assert check(changing)["route"] == "adjoint sweep, by columns"

@@ -62,11 +62,15 @@ def test_the_planners_answers():
     assert design.random_designs["share_beaten"] == pytest.approx(0.75, abs=0.06)
 
 
-def test_a_large_greedy_design_is_spared_a_second_search_and_says_so(monkeypatch):
-    monkeypatch.setattr("fem_oed.api.analysis._LARGE_ROWS", 0)
-    quick, full = (oed.place(square(), 3, method=method) for method in ("greedy", "auto"))
-    assert quick.strong_design is None and "second search" in quick.warnings[-1]
-    assert full.strong_design is not None and quick.random_designs is not None
+def test_a_long_record_whose_k_fits_keeps_its_proof_and_comparisons(monkeypatch):
+    for name in ("LONG_TIMES", "LONG_ROWS"):
+        monkeypatch.setattr(f"fem_oed.api.long_route.{name}", 0)
+    problem = square()
+    assert oed.evaluate(problem, [0, 1]).route == "Kalman filter"
+    design = oed.place(problem, 2)
+    assert "Kalman" not in design.route and design.proved_optimal
+    assert tuple(design.indices) == max(itertools.combinations(range(5), 2), key=Dense(problem).phi)
+    assert design.strong_design and design.random_designs
 
 
 def test_a_search_out_of_time_says_so():

@@ -267,6 +267,7 @@ def make_long(monkeypatch):
     """The one excerpt of so short a record is the whole of it."""
     for name in ("LONG_TIMES", "LONG_ROWS"):
         monkeypatch.setattr(long_route, name, 0)
+    monkeypatch.setattr(long_route, "fits_whole", lambda prior, rows: False)
     monkeypatch.setattr("fem_oed.api.combined.fits_whole", lambda prior, rows: False)
 
 

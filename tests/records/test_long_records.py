@@ -115,6 +115,7 @@ class Plain:
 )
 def reduced(request, monkeypatch):
     monkeypatch.setattr(long_route, "LONG_ROWS", 0)
+    monkeypatch.setattr(long_route, "fits_whole", lambda prior, rows: False)
     if request.param:
         monkeypatch.setattr(reduction, "_WHOLE_STEADY", 0)
         monkeypatch.setattr(reduction, "_WHOLE_MOVING", 0)

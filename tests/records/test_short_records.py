@@ -26,6 +26,7 @@ def mixture(seed, monkeypatch):
     """Two of three are reduced as a large state would be, and every fifth carries factors."""
     monkeypatch.setattr(long_route, "LONG_TIMES", 0)
     monkeypatch.setattr(long_route, "LONG_ROWS", 0)
+    monkeypatch.setattr(long_route, "fits_whole", lambda prior, rows: False)
     if seed % 3:
         monkeypatch.setattr(reduction, "_WHOLE_STEADY", 0)
         monkeypatch.setattr(reduction, "_WHOLE_MOVING", 0)

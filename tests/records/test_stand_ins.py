@@ -33,6 +33,7 @@ def test_the_start_counts(case, criterion, monkeypatch, few_random_designs):
     best = oed.place(problem, 2, criterion=criterion, method="exhaustive").value
     monkeypatch.setattr(long_route, "LONG_TIMES", 0)
     monkeypatch.setattr(long_route, "LONG_ROWS", 0)
+    monkeypatch.setattr(long_route, "fits_whole", lambda prior, rows: False)
     monkeypatch.setattr(long_search, "_AFFORDABLE", 0)
     monkeypatch.setattr(excerpts, "_LONGEST", 10)
     design = oed.place(problem, 2, criterion=criterion)
@@ -47,6 +48,7 @@ def test_a_target_of_many_numbers_is_refused_only_if_the_design_needs_filters(mo
     request = {"criterion": "eig", "target": oed.Target(points=[[1, 0.5]])}
     best = oed.place(problem, 1, method="exhaustive", **request)
     monkeypatch.setattr(long_route, "LONG_ROWS", 300)
+    monkeypatch.setattr(long_route, "fits_whole", lambda prior, rows: False)
     design = oed.place(problem, 1, **request)
     assert "searched on" in design.route and design.value == pytest.approx(best.value)
     with pytest.raises(oed.CapabilityError, match="at most 100 numbers, and this has 111"):
@@ -59,6 +61,7 @@ def test_an_early_target_is_searched_from_the_start(monkeypatch):
     best = oed.place(problem, 2, method="exhaustive", **request)
     monkeypatch.setattr(long_route, "LONG_TIMES", 0)
     monkeypatch.setattr(long_route, "LONG_ROWS", 0)
+    monkeypatch.setattr(long_route, "fits_whole", lambda prior, rows: False)
     monkeypatch.setattr(long_search, "_AFFORDABLE", 0)
     design = oed.place(problem, 2, **request)
     assert design.target_std_posterior <= 1.02 * best.target_std_posterior
@@ -75,6 +78,7 @@ def test_excerpts_are_pooled_for_constant_leaks(criterion, monkeypatch, few_rand
     best = oed.place(problem, 3, method="exhaustive", **request)
     monkeypatch.setattr(long_route, "LONG_TIMES", 0)
     monkeypatch.setattr(long_route, "LONG_ROWS", 0)
+    monkeypatch.setattr(long_route, "fits_whole", lambda prior, rows: False)
     monkeypatch.setattr(long_search, "_AFFORDABLE", 0)
     monkeypatch.setattr("fem_oed.api.combined.fits_whole", lambda prior, rows: False)
     design = oed.place(problem, 3, **request)
