@@ -160,9 +160,7 @@ AIMS = [("eig", None), ("variance", "region"), ("eig", "unknowns"), ("variance",
 AIMS += [("variance", "points"), ("eig", None), ("eig", "mean of points"), ("variance", "sites")]
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(3), pytest.param(3, marks=pytest.mark.ranks), *range(4, 15)]
-)
+@pytest.mark.parametrize("seed", [0, 1, pytest.param(2, marks=pytest.mark.ranks), *range(3, 15)])
 def test_auto_finds_and_proves_the_best_design(seed, monkeypatch):
     asked = request(seed, monkeypatch)
     arguments, constraints = asked.aim_at(*AIMS[seed % len(AIMS)]), asked.constraints()
