@@ -23,6 +23,7 @@ from fem_oed.selection.select import Selection
 
 _METHODS = ("auto", "greedy", "exchange", "exact", "exhaustive")
 _ROUNDING = 1e-9  # the share of the goal by which a design that meets it may seem to miss
+_VAGUE = 300  # times the goal; from such a prior on, designs that tie may differ by 1e-4 of it
 _ATTEMPTS = 4  # where the variance is an estimate, which moves a little with the design
 
 
@@ -164,7 +165,8 @@ def reach_goal(
             chosen = replace(chosen, indices=found.design, value=found.value)
         scored = combined_scores(objective, chosen.indices)
         if is_met(scored, goal.std):
-            is_cheapest = found.proved and not is_estimated and scored.scores["exact"]
+            is_known = not is_estimated and scored.scores["exact"]
+            is_cheapest = found.proved and is_known and goal.prior <= (_VAGUE * goal.std) ** 2
             chosen = replace(
                 chosen,
                 proved_optimal=chosen.proved_optimal and is_cheapest,

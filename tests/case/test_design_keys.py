@@ -261,6 +261,7 @@ def test_a_goal_is_met_under_a_vague_prior(load):
     best = min(oed.evaluate(problem, [site]).target_std_posterior for site in range(6))
     design = oed.place(problem, goal=0.9 * best)
     assert len(design.indices) > 1 and design.target_std_posterior <= 0.9 * best
+    assert not design.goal["proved_cheapest"]
 
 
 def make_long(monkeypatch):
