@@ -27,7 +27,7 @@ TRUTH |= {"model_error.std": 0.7, "model_error.correlation_length": 3.0, "sensor
 def main() -> None:
     """Print the shares."""
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--fits", type=int, default=50)
+    parser.add_argument("--fits", type=int, default=30)
     parser.add_argument("--runs", type=int, default=500, help="of assimilate, with the true case")
     options, rng = parser.parse_args(), np.random.default_rng(0)
     logging.getLogger("fem_oed").setLevel(logging.ERROR)

@@ -24,8 +24,10 @@ __all__ = [  # noqa: F405
     "Evaluation",
     "Factored",
     "Fit",
+    "Flow",
     "Flux",
     "FormSensors",
+    "Inflow",
     "InputError",
     "Limit",
     "LinearModel",
@@ -43,6 +45,7 @@ __all__ = [  # noqa: F405
     "Transient",
     "Truth",
     "Unknown",
+    "Well",
     "White",
     "assimilate",
     "check_adjoint",
@@ -61,6 +64,7 @@ __all__ = [  # noqa: F405
     "relative_white",
     "sampled_error",
     "synthetic_readings",
+    "wind",
 ]
 
 

@@ -96,7 +96,7 @@ def _main(
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write case.toml.")],
     example: Annotated[
-        str, typer.Option(help="plume (2D), rod (1D), room (3D) or leaks (unknown sources).")
+        str, typer.Option(help="plume (2D), rod (1D), room (3D), leaks, methane or groundwater.")
     ] = "plume",
     as_json: Json = False,
     quiet: Quiet = False,

@@ -65,6 +65,12 @@ def test_fitting_page():
         assert abs(fitted.values[name] - true) < 3 * fitted.standard_errors[name] < 0.25
 
 
+def test_flow_page():
+    names = executed("docs/flow.md")
+    flushed = names["aquifer"].trajectory(1.0).mean(axis=0)
+    assert flushed[0] == 1 > flushed[1] > flushed[2] > 0
+
+
 def test_tutorial(tmp_path):
     for name, language in (("pond.geo", "c"), ("sites.csv", "csv"), ("pond.toml", "toml")):
         (tmp_path / name).write_text(blocks("docs/tutorial.md", language)[0], "utf-8")

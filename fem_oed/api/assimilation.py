@@ -152,7 +152,7 @@ def assimilate(
     if not isinstance(target, Target | None):
         raise InputError("target must be a Target, such as Target(points=[[0.5, 0.5]]).")
     target = target or problem.plan.target
-    without = [MODEL_ERROR] if strong else []
+    without, states = [MODEL_ERROR] if strong else [], problem.time.states
     with working_on(problem, {"sweeps": 2, "solve": 1}) as notes:
         table, held_out = _split(problem, readings, sensors)
         used = np.flatnonzero(~np.isnan(table).all(axis=0))
@@ -171,7 +171,8 @@ def assimilate(
             means = _number_values(system, found.slots, unknown)
             unknowns[unknown.name] = _numbers_estimate(means, variances, unknown)
         if isinstance(quantity, StateQuantity) and target and target.points is not None:
-            at_points = {"mean": _at_probes(system, found.slots, quantity), "std": solved.probe_std}
+            means = _at_probes(system, found.slots, quantity)
+            at_points = {"mean": means[states], "std": solved.probe_std[states]}
         if quantity is not None and solved.mean_variance is not None:
             mean = _target_mean(system, found.slots, quantity)
             target_mean = {"mean": mean, "std": float(np.sqrt(solved.mean_variance))}
@@ -187,11 +188,11 @@ def assimilate(
         iterations=found.iterations,
         cost=found.misfit,
         log_likelihood=float(log_likelihood) + 0.0,
-        mean=at_sites,
+        mean=at_sites[states],
         validation=validation,
         diagnostics=diagnosis,
-        std=solved.std,
-        prior_std=solved.prior_std,
+        std=solved.std[states],
+        prior_std=solved.prior_std[states],
         unknowns=unknowns,
         target=at_points,
         target_mean=target_mean,

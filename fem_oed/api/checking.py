@@ -67,6 +67,7 @@ def check(problem: Problem) -> dict[str, Any]:
         "extent": [corners[:, 0].min(axis=0).tolist(), corners[:, 1].max(axis=0).tolist()],
         "cells": mesh.topology.index_map(mesh.topology.dim).size_global,
         "unknowns": model.layout.size,
+        "scheme": problem.time.scheme,
         "steps": problem.time.steps,
         "windows": problem.time.windows,
         "candidates": problem.candidates.count,

@@ -84,12 +84,12 @@ class Estimate(Result):
 
     @property
     def _states(self) -> Array:
-        return np.column_stack(self._slots[: len(self.times)])
+        return np.column_stack([self._slots[time] for time in self.problem.time.states])
 
     @property
     def times(self) -> Array:
-        """0 and each window's end."""
-        return self.problem.time.times
+        """0, unless the model is steady, and each window's end."""
+        return self.problem.time.times[self.problem.time.states]
 
     def _for_user(self, block: Array) -> Array:
         model = self.problem.model.field_model
@@ -106,7 +106,7 @@ class Estimate(Result):
         model = self.problem.model.field_model
         if not isinstance(model, FiniteElementModel):
             raise CapabilityError("This model has no function space; use `states`.")
-        return model.function(self._states[: model.layout.local, self.problem.time.index(time)])
+        return model.function(self._slots[self.problem.time.index(time)][: model.layout.local])
 
     def _variances(self, slots: Iterable[int], samples: int) -> Variances:
         samples = integer("samples", samples, 2)
@@ -142,7 +142,7 @@ class Estimate(Result):
         The error is estimated for the worst node, and is 0 for a small state. More `samples` allow
         more effort.
         """
-        times = range(len(self.times))
+        times = self.problem.time.states
         found = self._variances(times, samples)
         return self._for_user(found.deviations(times)[1]), found.error
 
@@ -151,7 +151,8 @@ class Estimate(Result):
         posterior, seed = self._solution.sampler, self.seed if seed is None else seed
         parts = chunks(integer("count", count, 1), posterior.draw_width)
         errors = np.hstack([posterior.draws(part, seed)[1] for part in parts])
-        by_time = np.stack(posterior.system.states.split(errors)[: len(self.times)], axis=1)
+        slots = posterior.system.states.split(errors)
+        by_time = np.stack([slots[time] for time in self.problem.time.states], axis=1)
         return self._for_user(self._states[:, :, None] + by_time)
 
     def summary(self) -> str:
@@ -175,7 +176,9 @@ class Estimate(Result):
             caption, title = "Prior mean", "The state expected before any readings"
         components = self.problem.comm.bcast(grid and len(grid.components))
         shown = np.unique(np.linspace(0, len(self.times) - 1, max(2, 6 // components)).round())
-        states = np.column_stack([self._slots[place] for place in shown.astype(int)])
+        states = np.column_stack(
+            [self._slots[self.problem.time.states[place]] for place in shown.astype(int)]
+        )
         fields = on_grid(self.problem.model.domain, grid, {caption: states})
         marks = marks_of(self.problem, self._target)
         if grid is None:

@@ -20,10 +20,10 @@ _ALL_TIMES, _SPREAD_TIMES = 101, 25
 
 def written_times(problem: Problem) -> list[int]:
     """All times, or of a long record a few that are evenly spread, and the last that is read."""
-    count = len(problem.time.times)
-    if count <= _ALL_TIMES:
-        return list(range(count))
-    spread = np.linspace(0, count - 1, _SPREAD_TIMES).round().astype(int)
+    states = problem.time.states
+    if len(states) <= _ALL_TIMES:
+        return list(states)
+    spread = np.linspace(states[0], states[-1], _SPREAD_TIMES).round().astype(int)
     return sorted({*spread.tolist(), max(problem.observed[-1], 1)})
 
 

@@ -70,7 +70,7 @@ def _smoothed(request: Request) -> tuple[_Spreads, bool, Filter | None]:
     site_std[:, held] = std[:, : len(held)]
     variances = [each.variances.clip(0) for each in numbers]
     spreads = _Spreads(prior_std, site_std, std[:, len(held) :], variances, mean_variance)
-    has_basis = functionals.reduction.is_steady and not functionals.reduction.is_whole
+    has_basis = functionals.reduction.is_uniform and not functionals.reduction.is_whole
     is_oversized = has_basis and 0 < len(used) <= _FEW_HELD * len(held)
     return spreads, _is_exact(found, request), None if is_oversized else found
 

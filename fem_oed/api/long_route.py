@@ -92,7 +92,7 @@ def require_design_memory(objective: Objective, sensors: int) -> None:
 def reads_few(problem: Problem, functionals: int, reduce: bool) -> bool:
     """Whether an estimate's chain holds only so many functionals, and not every candidate."""
     markov, count = markov_of(problem.prior), problem.sensors.count
-    has_basis = reduce and markov.is_steady and not holds_whole(markov.layout.size, True)
+    has_basis = reduce and markov.is_uniform and not holds_whole(markov.layout.size, True)
     return has_basis and count > _MANY_CANDIDATES and functionals <= _FEW_READ * count
 
 

@@ -55,11 +55,11 @@ class LongSearch(NamedTuple):
 
 def _is_affordable(objective: Objective, markov: Markov, constraints: Constraints) -> bool:
     problem = objective.work.problem
-    if not (holds_whole(markov.layout.size, markov.is_steady) and filters_target(objective)):
+    if not (holds_whole(markov.layout.size, markov.is_uniform) and filters_target(objective)):
         return False
     count = problem.sensors.count
     size = markov.layout.size + int(np.count_nonzero(problem.noise.bias_std))
-    steps = len(problem.time.times) / (stretch_length(size, count) if markov.is_steady else 1)
+    steps = len(problem.time.times) / (stretch_length(size, count) if markov.is_uniform else 1)
     passes = 4 if isinstance(objective, TargetVariance) else 1
     return bool(count * constraints.largest * passes * steps * step_effort(size) <= _AFFORDABLE)
 
@@ -67,7 +67,7 @@ def _is_affordable(objective: Objective, markov: Markov, constraints: Constraint
 def _has_rate(objective: Objective, markov: Markov) -> bool:
     """Whether Φ grows by the same for every further window."""
     noise, later = objective.work.problem.noise, markov.injections[2:]
-    alike = markov.is_steady and bool(later[0]) and all(now == later[0] for now in later)
+    alike = markov.is_uniform and bool(later[0]) and all(now == later[0] for now in later)
     same_noise = noise.shared is None and (noise.white == noise.white[0]).all()
     return type(objective) is Objective and alike and bool(same_noise)
 

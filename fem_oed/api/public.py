@@ -11,10 +11,11 @@ from fem_oed.api.placement import place
 from fem_oed.case.load import load_case
 from fem_oed.case.readings import read_readings
 from fem_oed.fem.advection_diffusion import AdvectionDiffusion
-from fem_oed.fem.boundary import Dirichlet, Flux
+from fem_oed.fem.boundary import Dirichlet, Flux, Inflow
 from fem_oed.fem.components import Components
 from fem_oed.fem.field_files import read_field
 from fem_oed.fem.fields import Transient
+from fem_oed.fem.flow import Flow, Well
 from fem_oed.fem.grid_fields import read_grid
 from fem_oed.fem.linear_model import LinearModel
 from fem_oed.fem.mesh_files import read_mesh
@@ -24,6 +25,7 @@ from fem_oed.fem.point_sources import PointSource
 from fem_oed.fem.priors import BiLaplacian
 from fem_oed.fem.projection import Projection
 from fem_oed.fem.sensors import FormSensors, PointSensors
+from fem_oed.fem.wind import wind
 from fem_oed.operators.black_box import BlackBox
 from fem_oed.operators.covariance import Ensemble, White
 from fem_oed.operators.matrix_covariance import Factored

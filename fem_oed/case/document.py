@@ -15,6 +15,7 @@ from fem_oed.case.messages import quoted, suggestion
 from fem_oed.case.parameters import Parameters
 from fem_oed.case.schema import Case
 from fem_oed.case.schema_fit import Fit, Readings
+from fem_oed.case.schema_flow import Flow
 from fem_oed.case.schema_uncertain import Background, ModelError, Unknown
 from fem_oed.case.settings import apply_settings
 from fem_oed.case.text import decode, read_bytes
@@ -23,6 +24,7 @@ from fem_oed.runtime.errors import InputError
 _TABLES: dict[str, type[pydantic.BaseModel]] = {
     "mesh": schema.Mesh,
     "model": schema.Model,
+    "flow": Flow,
     "time": schema.Time,
     "background": Background,
     "model_error": ModelError,

@@ -7,7 +7,7 @@ from fem_oed.case.messages import listed, quoted
 from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.files import replacing
 
-NAMES = ("plume", "rod", "room", "leaks")
+NAMES = ("plume", "rod", "room", "leaks", "methane", "groundwater")
 
 
 def write_example(folder: str | Path, name: str = NAMES[0]) -> Path:

@@ -16,6 +16,7 @@ from fem_oed.case.messages import at, quoted
 from fem_oed.case.series import read_series
 from fem_oed.case.values import Field, FieldTable
 from fem_oed.fem.fields import Transient, by_cells
+from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError
 
 
@@ -78,6 +79,14 @@ class Fields:
         rest = list(enumerate(components))[len(turned) :]
         return turned + [self.scalar(f"{key}[{i}]", part) for i, part in rest]
 
+    def tensor(self, key: str, field: Field) -> Any:
+        """A scalar field, a list with one for each axis, or a matrix of them."""
+        if not isinstance(field, list):
+            return self.scalar(key, field)
+        if not any(isinstance(row, list) for row in field):
+            return self.vector(key, field)
+        return [self.vector(f"{key}[{i}]", row) for i, row in enumerate(field)]
+
     def _by_groups(self, key: str, parts: dict[str, Any]) -> Any:
         with at(f"{key}.groups"):
             pieces = [(self.geometry.groups.cells(group), part) for group, part in parts.items()]
@@ -131,11 +140,13 @@ class Fields:
             arrays, V.mesh, span, projection, vector=vector, scale=scale, degree=degree
         )
 
-    def _series(self, field: FieldTable) -> Transient:
+    def samples(self, field: FieldTable) -> tuple[Array, Array]:
+        """The times and values of a column in time."""
         path, comm = self.folder.find(str(field.table)), self.folder.comm
-        times, values = read_series(
-            path, str(field.column), field.sheet, self.clock, self.end, comm
-        )
+        return read_series(path, str(field.column), field.sheet, self.clock, self.end, comm)
+
+    def _series(self, field: FieldTable) -> Transient:
+        times, values = self.samples(field)
         now = fem.Constant(self.geometry.V.mesh, np.interp(0.0, times, values))
         return Transient(now, lambda t: now.value.fill(np.interp(t, times, values)))
 

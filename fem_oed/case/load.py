@@ -50,7 +50,9 @@ def _truth(
         return None
     if table.unknowns:
         effects = true_effects(effects, table.unknowns, fields)
-        model = build_model("truth.model", case.true_model(), model.time, effects, fields)
+        model = build_model(
+            "truth.model", case.true_model(), model.time, effects, fields, case.flow
+        )
     if table.initial is None:
         return Truth(model, mean)
     return Truth(model, _state("truth.initial", table.initial, model, fields))
@@ -80,9 +82,11 @@ def _problem(
     geometry = replace(common.geometry, parameters=parameters)
     fields = Fields(geometry, folder, clock, float(time.times[-1]))
     effects = build_effects(case.unknowns or {}, fields)
-    model = better_model = build_model("model", case.model, time, effects, fields)
+    model = better_model = build_model("model", case.model, time, effects, fields, case.flow)
     if case.true_model() != case.model:
-        better_model = build_model("truth.model", case.true_model(), time, effects, fields)
+        better_model = build_model(
+            "truth.model", case.true_model(), time, effects, fields, case.flow
+        )
     mean = _state("background.mean", case.background.mean, model, fields)
     truth = _truth(case, better_model, mean, effects, fields)
     sensors, noise = build_sensors(case.sensors, common.sites, common.sensors, truth, clock)

@@ -4,13 +4,14 @@ from collections import defaultdict
 
 import ufl
 
-from fem_oed.case import limits, schema
+from fem_oed.case import limits, schema, schema_flow
 from fem_oed.case.clock import Clock, to_date
 from fem_oed.case.fields import Fields
+from fem_oed.case.flow import build_flow, build_wind
 from fem_oed.case.messages import at, quoted
 from fem_oed.case.unknowns import Effect, require_finite_factor, require_finite_shape, with_effect
 from fem_oed.fem.advection_diffusion import AdvectionDiffusion
-from fem_oed.fem.boundary import Dirichlet, Flux, claimed_facets
+from fem_oed.fem.boundary import Condition, Dirichlet, Flux, Inflow, claimed_facets
 from fem_oed.fem.point_sources import PointSource
 from fem_oed.operators.dates import UNITS, Duration
 from fem_oed.operators.time import TimeGrid
@@ -49,6 +50,7 @@ def build_time(table: schema.Time) -> TimeGrid:
             read_until=read_until,
             start=start,
             unit=table.unit or "s",
+            scheme=table.scheme or "euler",
         )
     for key, count, noun, most in (
         ("every", grid.windows, "windows", limits.WINDOWS),
@@ -60,30 +62,47 @@ def build_time(table: schema.Time) -> TimeGrid:
     return grid
 
 
-def _boundary(
-    key: str, entry: schema.Boundary, effects: list[Effect], fields: Fields
-) -> Dirichlet | Flux:
+def _boundary(key: str, entry: schema.Boundary, effects: list[Effect], fields: Fields) -> Condition:
     with at(f"{key}.where"):
         where = fields.geometry.where(entry.where)
-    given = entry.given("dirichlet", "flux", "robin", "ambient")
+    given = entry.given("dirichlet", "flux", "robin", "ambient", "inflow")
     values = {name: fields.scalar(f"{key}.{name}", getattr(entry, name)) for name in given}
     for effect in effects:
         name = effect.table.enters
         values[name] = with_effect(values.get(name, 0.0), effect, fields.geometry.V.mesh)
+    if "inflow" in values:
+        return Inflow(where, values["inflow"])
     return Dirichlet(where, values["dirichlet"]) if "dirichlet" in values else Flux(where, **values)
 
 
 def build_model(
-    key: str, table: schema.Model, time: TimeGrid, effects: list[Effect], fields: Fields
+    key: str,
+    table: schema.Model,
+    time: TimeGrid,
+    effects: list[Effect],
+    fields: Fields,
+    flow: schema_flow.Flow | None = None,
 ) -> AdvectionDiffusion:
     """The equation of the table called `key`, with the unknowns' effects in it. Collective."""
     geometry, mesh = fields.geometry, fields.geometry.V.mesh
     coefficients = {
         name: fields.scalar(f"{key}.{name}", getattr(table, name))
-        for name in ("capacity", "diffusivity", "reaction", "source")
+        for name in ("capacity", "reaction", "source")
     }
-    if table.velocity is not None:
-        coefficients["velocity"] = fields.vector(f"{key}.velocity", table.velocity)
+    assert table.diffusivity is not None
+    coefficients["diffusivity"] = fields.tensor(f"{key}.diffusivity", table.diffusivity)
+    if table.dispersivity is not None:
+        coefficients["dispersivity"] = [
+            fields.scalar(f"{key}.dispersivity.{way}", length) for way, length in table.dispersivity
+        ]
+    if isinstance(velocity := table.velocity, schema_flow.Wind):
+        coefficients["velocity"] = build_wind(
+            f"{key}.velocity", velocity.speed, velocity.direction, fields
+        )
+    elif velocity is not None:
+        coefficients["velocity"] = fields.vector(f"{key}.velocity", velocity)
+    elif flow is not None:
+        coefficients["flow"] = build_flow(flow, coefficients["capacity"], fields)
 
     point_sources, on_boundary = [], defaultdict(list)
     for effect in effects:

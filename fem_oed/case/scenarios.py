@@ -16,7 +16,8 @@ from fem_oed.operators.scenarios import Scenarios
 from fem_oed.runtime.errors import InputError
 
 _NOISE_KEYS = {"noise_std", "noise_relative", "bias_std", "bias_time"}  # of [sensors]
-_VARIED = ("parameters", "model", "background", "model_error", "unknowns", "truth", "site_effects")
+_UNCERTAIN = ("background", "model_error", "unknowns", "site_effects")
+_VARIED = ("parameters", "model", "flow", "truth", *_UNCERTAIN)
 _SHARED = {"mesh": "the mesh", "time": "the times", "sensors": "the sites"}
 
 Builder = Callable[[str, Case, Parameters], Problem]

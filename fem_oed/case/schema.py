@@ -12,6 +12,7 @@ from fem_oed.case.messages import listed, quoted, suggestion
 from fem_oed.case.parameters import check_name
 from fem_oed.case.schema_design import Limit, Scenarios
 from fem_oed.case.schema_fit import Fit, Readings, SiteEffects
+from fem_oed.case.schema_flow import Dispersivity, Flow, Velocity
 from fem_oed.case.schema_uncertain import Background, ModelError, Unknown
 from fem_oed.case.values import (
     Axes,
@@ -84,17 +85,22 @@ class Boundary(Section):
     flux: Field | None = None
     robin: Field | None = None
     ambient: Field | None = None
+    inflow: Field | None = None
 
     def check(self) -> None:
-        """It sets the value or the flux."""
-        if self.dirichlet is not None:
+        """It sets the value, the flux, or what the flow brings in."""
+        if self.inflow is not None:
+            self.refuse("dirichlet", "flux", "robin", "ambient", because="beside 'inflow'")
+        elif self.dirichlet is not None:
             self.refuse("flux", "robin", "ambient", because="where 'dirichlet' sets the value")
         elif self.robin is None:
             self.refuse("ambient", because="without 'robin'")
-            self.one_of("dirichlet", "flux", "robin")
+            self.one_of("dirichlet", "flux", "robin", "inflow")
 
     def has(self, value: str) -> bool:
-        """Whether "dirichlet", "flux" or "ambient" is a part of this condition, if only as 0."""
+        """Whether a kind of boundary value is a part of this condition, if only as 0."""
+        if value == "inflow" or self.inflow is not None:
+            return value == "inflow" and self.inflow is not None
         if value == "ambient":
             return self.robin not in (None, 0)
         return (value == "dirichlet") == (self.dirichlet is not None)
@@ -105,7 +111,8 @@ class Overrides(Section):
 
     capacity: Field | None = None
     diffusivity: Field | None = None
-    velocity: Field | None = None
+    dispersivity: Dispersivity | None = None
+    velocity: Velocity | None = None
     reaction: Field | None = None
     source: Field | None = None
     stabilization: Literal["none", "supg"] | None = None
@@ -134,7 +141,8 @@ class Time(Section):
 
     start: Moment | None = None
     unit: Literal["s", "min", "h", "d"] | None = None
-    end: Moment
+    scheme: Literal["euler", "sdirk2", "steady"] | None = None
+    end: Moment | None = None
     steps: Annotated[Count, pydantic.Field(le=limits.STEPS)] | None = None
     step: Moment | None = None
     every: Moment | None = None
@@ -145,12 +153,28 @@ class Time(Section):
 
     def check(self) -> None:
         """Steps and windows are each stated in one way."""
-        if self.one_of("steps", "step", required=False) is None:
+        if self.scheme == "steady":
+            self._check_steady()
+        elif self.end is None:
+            raise Mistake("end", "is missing. Add it.")
+        elif self.one_of("steps", "step", required=False) is None:
             raise Mistake("steps", "is missing. Add it, or their length as 'step'.")
         self.one_of("windows", "times", "every")
         if self.start is None:
             self.refuse("unit", because="without 'start'")
         self.default(read_until=self.end)
+
+    def _check_steady(self) -> None:
+        """Alone, the scheme means one reading time."""
+        self.refuse("steps", "step", because='with scheme = "steady", which takes no steps')
+        if self.observe_initial and "observe_initial" in self.model_fields_set:
+            raise Mistake("observe_initial", "cannot be true: a steady model has no state at 0.")
+        self.observe_initial = False
+        for key in self.given("every", "start"):
+            self.require("end", because=repr(key))
+        self.default(end=self.times[-1] if self.times else float(self.windows or 1))
+        if not self.given("times", "every"):
+            self.default(windows=1)
 
 
 class Truth(Section):
@@ -290,6 +314,7 @@ class Case(Section):
     parameters: dict[str, Number] | None = None
     mesh: Mesh
     model: Model
+    flow: Flow | None = None
     time: Time
     background: Background = pydantic.Field(default_factory=lambda: Background())
     model_error: ModelError = pydantic.Field(default_factory=lambda: ModelError())
@@ -312,8 +337,21 @@ class Case(Section):
                 "nothing is uncertain, so sensors have nothing to learn. Add [unknowns] or "
                 "[model_error], or give [background] a std and a correlation_length.",
             )
+        if self.flow is not None and self.model.velocity is not None:
+            raise Mistake("model.velocity", "contradicts [flow], which computes it. Keep one.")
+        self._check_steady()
         self._check_truth()
         self._check_unknowns()
+
+    def _check_steady(self) -> None:
+        """A steady model has no start."""
+        if self.time.scheme != "steady":
+            return
+        cause = 'has no effect with time.scheme = "steady", which has no initial state. Remove it.'
+        if self.background.has_covariance or self.background.mean != 0:
+            raise Mistake("background", cause)
+        if self.truth is not None and self.truth.initial is not None:
+            raise Mistake("truth.initial", cause)
 
     def _check_unknowns(self) -> None:
         """Unknowns have names of their own and a place in the model, and are named rightly."""
@@ -360,7 +398,9 @@ class Case(Section):
     def point_sources(self) -> dict[str, Place]:
         """The points near which the mesh of an outline is finer, by dotted key."""
         unknowns = (self.unknowns or {}).items()
-        return {f"unknowns.{name}.at": each.at for name, each in unknowns if each.at is not None}
+        leaks = {f"unknowns.{name}.at": each.at for name, each in unknowns if each.at is not None}
+        wells = enumerate((self.flow and self.flow.wells) or ())
+        return leaks | {f"flow.wells[{number}].at": each.at for number, each in wells}
 
     def true_model(self) -> Model:
         """[model] with the keys of [truth.model] in place of its own."""

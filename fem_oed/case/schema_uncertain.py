@@ -1,6 +1,6 @@
 """The tables of a case file that say what is uncertain."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import pydantic
 
@@ -21,7 +21,7 @@ from fem_oed.case.values import (
     Text,
 )
 
-ON_BOUNDARY = ("flux", "ambient", "dirichlet")
+ON_BOUNDARY = ("flux", "ambient", "inflow", "dirichlet")
 _COVARIANCE = ("gamma", "delta", "std", "correlation_length")
 _ERROR_KEYS = {
     "none": (),
@@ -102,21 +102,11 @@ class ModelError(Covariance):
             self.default(samples=40, seed=0, accumulate=False)
 
 
-def _refuse_inflow(enters: Any) -> Any:
-    if enters == "inflow":
-        raise ValueError(
-            'the model has no "inflow" condition. For what the flow brings in, use "dirichlet" '
-            "on the boundary where it enters."
-        )
-    return enters
-
-
 class Unknown(Section):
     """An entry of [unknowns]: a number or a field θ, and where in the equation it stands."""
 
-    enters: Annotated[
-        Literal["source", "flux", "ambient", "dirichlet", "reaction", "velocity", "diffusivity"],
-        pydantic.BeforeValidator(_refuse_inflow),
+    enters: Literal[
+        "source", "flux", "ambient", "inflow", "dirichlet", "reaction", "velocity", "diffusivity"
     ]
     where: Label | None = None
     shape: Field | None = None

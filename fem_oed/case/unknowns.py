@@ -15,6 +15,7 @@ from fem_oed.case.footprints import boundary_footprint, shape_footprint
 from fem_oed.case.messages import at
 from fem_oed.case.priors import matern
 from fem_oed.fem.compiler import compile_form
+from fem_oed.fem.diffusivity import diffusivity_field
 from fem_oed.fem.fields import (
     Transient,
     coefficient,
@@ -62,9 +63,10 @@ class Effect:
 def with_effect(field: Any, effect: Effect, mesh: Mesh) -> Any:
     """A coefficient or boundary value of the model, with an effect that enters it."""
     change = current(effect.shape) * effect.variable
-    field = coefficient(mesh, field, effect.table.enters, change.ufl_shape)
     if effect.table.enters == "diffusivity":
+        field = diffusivity_field(mesh, field)
         return made_of(current(field) * ufl.exp(change), field, effect.shape)
+    field = coefficient(mesh, field, effect.table.enters, change.ufl_shape)
     return made_of(current(field) + change, field, effect.shape)
 
 

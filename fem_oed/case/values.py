@@ -89,7 +89,7 @@ def _integer(value: Any) -> int:
     return int(value)
 
 
-def _either(choose: Callable[[Any], str | None], expected: str) -> Discriminator:
+def either(choose: Callable[[Any], str | None], expected: str) -> Discriminator:
     """Validate only the branch of a union that `choose` names, so that one message results."""
     return Discriminator(choose, custom_error_type="kind", custom_error_message=expected)
 
@@ -122,18 +122,18 @@ Counts = Annotated[list[Count], BeforeValidator(_listed)]
 Points = Annotated[list[Point], pydantic.Field(min_length=1)]
 Lengths = Annotated[
     Annotated[Positive, Tag("<number>")] | Annotated[list[Positive], Tag("<list>")],
-    _either(_kind, "a number, or a list with a number for each axis"),
+    either(_kind, "a number, or a list with a number for each axis"),
 ]
 Label = Annotated[
-    Text | Annotated[Index, Tag("<number>")], _either(_kind, "text in quotes or a whole number")
+    Text | Annotated[Index, Tag("<number>")], either(_kind, "text in quotes or a whole number")
 ]
 Code = Annotated[
-    Text | Annotated[Number, Tag("<number>")], _either(_kind, "a number, or text in quotes")
+    Text | Annotated[Number, Tag("<number>")], either(_kind, "a number, or text in quotes")
 ]
 Codes = Annotated[list[Code], BeforeValidator(_listed)]
 Moment = Annotated[
     Annotated[Number, Tag("<number>")] | Text | Annotated[Any, Tag("<date>")],
-    _either(_kind, 'a number, a date or a duration such as "6h"'),
+    either(_kind, 'a number, a date or a duration such as "6h"'),
 ]
 Moments = Annotated[list[Moment], pydantic.Field(min_length=1)]
 
@@ -153,7 +153,7 @@ def _place_kind(value: Any) -> str | None:
 # A point by its coordinates, or by the name that it has in `mesh.outline`.
 Place = Annotated[
     Annotated[Point, Tag("<list>")] | Annotated[LonLat, Tag("<table>")] | Text,
-    _either(_place_kind, "a list of coordinates, { lon = ..., lat = ... } or a point's name"),
+    either(_place_kind, "a list of coordinates, { lon = ..., lat = ... } or a point's name"),
 ]
 PlaceList = Annotated[list[Place], pydantic.Field(min_length=1)]
 
@@ -185,7 +185,7 @@ TargetPoints = Annotated[
     Annotated[PlaceList, Tag("<list>")]
     | Annotated[Literal["sites"], Tag("<text>")]
     | Annotated[PointsFile, Tag("<table>")],
-    _either(_kind, 'a list of points, "sites", or { file = "points.csv" }'),
+    either(_kind, 'a list of points, "sites", or { file = "points.csv" }'),
 ]
 
 
@@ -197,13 +197,13 @@ class Zone(Section):
 
 Labels = Annotated[
     Annotated[list[Label], Tag("<list>")] | Annotated[Zone, Tag("<table>")],
-    _either(_kind, "a list of names and indices, or { where = condition }"),
+    either(_kind, "a list of names and indices, or { where = condition }"),
 ]
 
 
 ArrayNames = Annotated[
     Text | Annotated[list[Text], pydantic.Field(min_length=1), Tag("<list>")],
-    _either(_kind, "text in quotes, or a list with a name for each component"),
+    either(_kind, "text in quotes, or a list with a name for each component"),
 ]
 
 
@@ -236,7 +236,7 @@ type Field = Annotated[
     | Text
     | Annotated[FieldTable, Tag("<table>")]
     | Annotated[list[Field], Tag("<list>")],
-    _either(_kind, "a number, an expression in quotes, or a table with groups, file or table"),
+    either(_kind, "a number, an expression in quotes, or a table with groups, file or table"),
 ]
 # A standard deviation: a field, or a list with a number for each window.
 Deviation = Annotated[
@@ -244,5 +244,5 @@ Deviation = Annotated[
     | Text
     | Annotated[FieldTable, Tag("<table>")]
     | Annotated[list[Positive], Tag("<list>")],
-    _either(_kind, "a number, an expression in quotes, or a table with groups or file"),
+    either(_kind, "a number, an expression in quotes, or a table with groups or file"),
 ]

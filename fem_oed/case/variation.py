@@ -18,11 +18,12 @@ Key = tuple[str, ...]
 _STDS = ("std", "relative", "noise_std", "noise_relative", "bias_std")
 _DURATIONS = ("correlation_time", "bias_time", "per")
 _USUAL = (*_STDS, "correlation_length", "correlation_time", "bias_time", "gamma", "delta")
-_NEVER_NEGATIVE = (*_USUAL, "per", "diffusivity", "capacity", "radius")
+_COEFFICIENTS = ("diffusivity", "dispersivity", "conductivity", "capacity")
+_NEVER_NEGATIVE = (*_USUAL, *_COEFFICIENTS, "per", "radius")
 _RATES = ("reaction", "robin")  # one that starts positive stays so, unless a bound frees it
 _SHORTEST = 0.25  # of a cell: below that, a correlation length only trades against its std
 _UNCERTAIN = ("model_error", "unknowns", "sensors", "site_effects")
-_VARIABLE = (*_UNCERTAIN, "model", "background", "parameters")
+_VARIABLE = (*_UNCERTAIN, "model", "flow", "background", "parameters")
 _TO_BE_KEPT = ("sensors.grid", "sensors.points", "sensors.snap")
 
 
@@ -39,7 +40,9 @@ def _kind(key: Key) -> str:
     if key[0] == "parameters":
         return ""
     own = key[2:] if key[0] == "unknowns" else key[1:]
-    return next((part for part in own if part != "boundary" and not part.isdecimal()), "")
+    return next(
+        (part for part in own if part not in ("boundary", "wells") and not part.isdecimal()), ""
+    )
 
 
 def _usual_keys(entries: dict[Key, Any], sites: bool) -> list[Key]:

@@ -5,25 +5,38 @@ from typing import Any
 
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from fem_oed.fem.assembly import cell_sizes, integral
 from fem_oed.fem.boundary import (
+    Condition,
     Dirichlet,
     Flux,
+    Inflow,
     claimed_facets,
     dirichlet_condition,
     robin_check,
 )
+from fem_oed.fem.diffusivity import (
+    along_flow,
+    as_tensor,
+    diffusivity_field,
+    dispersion,
+    mean_of_axes,
+)
 from fem_oed.fem.domain import FunctionDomain
 from fem_oed.fem.fields import coefficient, current, is_zero, made_of
+from fem_oed.fem.flow import Flow
 from fem_oed.fem.linear_model import LinearModel
 from fem_oed.fem.point_sources import PointSource
 from fem_oed.fem.resolution import Survey
 from fem_oed.fem.spaces import layout_of, require_continuous
 from fem_oed.fem.watch import Watch
+from fem_oed.operators.scheme import scheme_of
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.checks import one_of
 from fem_oed.runtime.console import warn
+from fem_oed.runtime.errors import InputError
 
 
 def _streamline_time(V: fem.FunctionSpace, c: Any, kappa: Any, v: Any) -> Any:
@@ -39,6 +52,36 @@ def _streamline_time(V: fem.FunctionSpace, c: Any, kappa: Any, v: Any) -> Any:
     return ufl.conditional(ufl.Or(kappa > 0, ufl.dot(v, v) > 0), upwinding * h / (2 * speed), 0)
 
 
+def _drains(entry: Condition) -> bool:
+    return isinstance(entry, Dirichlet) or (isinstance(entry, Flux) and not is_zero(entry.robin))
+
+
+def _with_flow(fields: dict[str, Any], flow: Flow) -> dict[str, Any]:
+    """The coefficients with a flow's velocity, and with the dilution at its wells."""
+    if not isinstance(flow, Flow):
+        raise InputError("flow must come from Flow.darcy or Flow.potential.")
+    c = fields["capacity"]
+    added = {"velocity": made_of(current(flow.flux) / current(c), flow.flux, c)}
+    added |= {} if flow.recharge is None else {"reaction": flow.recharge}
+    for key in added.keys() & fields.keys():
+        added[key] = made_of(current(fields[key]) + current(added[key]), fields[key], added[key])
+    return fields | added
+
+
+def _with_dispersion(mesh: Mesh, fields: dict[str, Any], dispersivity: Any) -> Any:
+    """The diffusivity with that of these lengths added."""
+    if not isinstance(dispersivity, list | tuple) or len(dispersivity) != 2:
+        raise InputError("dispersivity must be two lengths: along the flow, and across it.")
+    if "velocity" not in fields:
+        raise InputError("dispersivity has no effect without a velocity. Give one, or remove it.")
+    if any(isinstance(length, int | float) and length < 0 for length in dispersivity):
+        raise InputError("dispersivity has a negative length. Make it zero or positive.")
+    lengths = [coefficient(mesh, length, "dispersivity") for length in dispersivity]
+    parts = [fields["diffusivity"], fields["capacity"], fields["velocity"], *lengths]
+    kappa, *rest = map(current, parts)
+    return made_of(as_tensor(kappa, mesh.geometry.dim) + dispersion(*rest), *parts)
+
+
 class AdvectionDiffusion(LinearModel):
     """The model c(∂u/∂t + v·∇u) − ∇·(κ∇u) + r u = f.
 
@@ -49,8 +92,11 @@ class AdvectionDiffusion(LinearModel):
     Args:
         V: A scalar Lagrange space.
         time: Steps and windows.
-        diffusivity: κ.
+        diffusivity: κ: a scalar field, one for each axis, or a symmetric matrix of them.
+        dispersivity: Lengths (along, across). They add c·|v| times themselves to κ, along the flow
+            and across it.
         velocity: v; it may be a sequence of scalar fields.
+        flow: A `Flow`, whose flux over c is added to v.
         capacity: c.
         reaction: r.
         source: f.
@@ -66,12 +112,14 @@ class AdvectionDiffusion(LinearModel):
         time: TimeGrid,
         *,
         diffusivity: Any,
+        dispersivity: Any = None,
         velocity: Any = None,
+        flow: Flow | None = None,
         capacity: Any = 1.0,
         reaction: Any = 0.0,
         source: Any = 0.0,
         point_sources: Sequence[PointSource] = (),
-        boundary: Sequence[Dirichlet | Flux] = (),
+        boundary: Sequence[Condition] = (),
         stabilization: str = "none",
         pin_dirichlet: bool = False,
     ) -> None:
@@ -80,13 +128,20 @@ class AdvectionDiffusion(LinearModel):
         supg = one_of("stabilization", stabilization, ("none", "supg")) == "supg"
         fields = {
             "capacity": coefficient(mesh, capacity, "capacity"),
-            "diffusivity": coefficient(mesh, diffusivity, "diffusivity"),
+            "diffusivity": diffusivity_field(mesh, diffusivity),
         }
         if not is_zero(velocity):
             fields["velocity"] = coefficient(mesh, velocity, "velocity", (mesh.geometry.dim,))
         if not is_zero(reaction):
             fields["reaction"] = coefficient(mesh, reaction, "reaction")
-        self._survey, self._stabilised = Survey(V, time, self.scheme, fields), supg
+        given, self.scheme = dict(fields), scheme_of(time)
+        if flow is not None:
+            fields = _with_flow(fields, flow)
+        if dispersivity is not None:
+            fields["diffusivity"] = _with_dispersion(mesh, fields, dispersivity)
+        boundary = [boundary] if isinstance(boundary, Condition) else boundary
+        is_held = any(map(_drains, boundary or ()))
+        self._survey, self._stabilised = Survey(V, time, self.scheme, fields, given, is_held), supg
         self._watches = [Watch(list(fields.values()), self._survey.examine, time, self.scheme)]
         self._watches[0].begin(mesh.comm)
         self._noted = self._survey.resolution.concerns(supg, self.scheme)
@@ -96,9 +151,9 @@ class AdvectionDiffusion(LinearModel):
 
         u, w, dx = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.Measure("dx", mesh)
         test, test_parts = w, []
-        operator = integral(kappa * ufl.dot(ufl.grad(u), ufl.grad(w)), dx, "diffusivity")
+        operator = integral(ufl.dot(kappa * ufl.grad(u), ufl.grad(w)), dx, "diffusivity")
         if supg and v is not None:
-            upwind = _streamline_time(V, c, kappa, v) * ufl.dot(v, ufl.grad(w))
+            upwind = _streamline_time(V, c, along_flow(kappa, v), v) * ufl.dot(v, ufl.grad(w))
             test, test_parts = w + upwind, [fields[key] for key in fields if key != "reaction"]
             operator -= integral(ufl.div(kappa * ufl.grad(u)) * upwind, dx, "diffusivity")
         if v is not None:
@@ -111,7 +166,6 @@ class AdvectionDiffusion(LinearModel):
             loads.append(integral(current(f) * test, dx, "source"))
             load_parts += [f, *test_parts]
 
-        boundary = [boundary] if isinstance(boundary, Dirichlet | Flux) else boundary
         tags = claimed_facets(mesh, boundary) if boundary else None
         for number, entry in enumerate(boundary):
             assert tags is not None
@@ -120,8 +174,18 @@ class AdvectionDiffusion(LinearModel):
                 bcs.append(dirichlet_condition(V, tags.find(number), entry.value, name))
                 continue
             ds = ufl.Measure("ds", mesh, number, subdomain_data=tags)
-            given = entry.flux, entry.robin, entry.ambient
-            parts = [coefficient(mesh, field, name, used_on="boundary") for field in given]
+            if isinstance(entry, Inflow):
+                if v is None:
+                    raise InputError(f"{name} has an inflow, and there is no velocity. Give one.")
+                value = coefficient(mesh, entry.value, name, used_on="boundary")
+                entering = c * ufl.max_value(-ufl.dot(v, ufl.FacetNormal(mesh)), 0)
+                operator += integral(entering * u * w, ds, name)
+                if not is_zero(entry.value):
+                    loads.append(integral(entering * current(value) * w, ds, name))
+                    load_parts += [value, fields["capacity"], fields["velocity"]]
+                continue
+            stated = entry.flux, entry.robin, entry.ambient
+            parts = [coefficient(mesh, field, name, used_on="boundary") for field in stated]
             self._watches.append(
                 Watch([parts[1]], robin_check(parts[1], ds, name), time, self.scheme)
             )
@@ -142,7 +206,8 @@ class AdvectionDiffusion(LinearModel):
             point_sources=point_sources,
             pin_dirichlet=pin_dirichlet,
         )
-        self.domain = FunctionDomain(V, layout, fields.get("velocity"), kappa, time)
+        materials = mean_of_axes(current(given["diffusivity"]))
+        self.domain = FunctionDomain(V, layout, fields.get("velocity"), materials, time)
         self.concerns = list(self._noted.values())
 
     def _examine(self, number: int) -> None:

@@ -43,6 +43,21 @@ class Flux:
     ambient: Any = 0.0
 
 
+@dataclass(frozen=True, eq=False)
+class Inflow:
+    """Where the flow enters it brings `value`, and where it leaves it takes what is there.
+
+    That is κ ∂u/∂n = c·max(−v·n, 0)·(value − u), which follows a wind that turns. `where` is as
+    for `Dirichlet`.
+    """
+
+    where: Any
+    value: Any = 0.0
+
+
+Condition = Dirichlet | Flux | Inflow
+
+
 class FormulaCondition(fem.DirichletBC):
     """A DOLFINx condition whose values come from a UFL expression.
 
@@ -56,9 +71,9 @@ class FormulaCondition(fem.DirichletBC):
         self.formula, self.anew = formula, anew
 
 
-def _facets(mesh: meshes.Mesh, entry: Dirichlet | Flux, name: str) -> Indices:
-    if not isinstance(entry, Dirichlet | Flux):
-        raise InputError(f"{name} must be a Dirichlet or a Flux.")
+def _facets(mesh: meshes.Mesh, entry: Condition, name: str) -> Indices:
+    if not isinstance(entry, Condition):
+        raise InputError(f"{name} must be a Dirichlet or a Flux, or an Inflow.")
     topology, where = mesh.topology, entry.where
     outer = meshes.exterior_facet_indices(topology)
     with together(mesh.comm):
@@ -71,14 +86,14 @@ def _facets(mesh: meshes.Mesh, entry: Dirichlet | Flux, name: str) -> Indices:
         else:
             facets = np.asarray(where, dtype=np.int32)
             owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
-            if isinstance(entry, Flux) and len(np.setdiff1d(owned, outer)):
+            if not isinstance(entry, Dirichlet) and len(np.setdiff1d(owned, outer)):
                 raise InputError(f"{name} sets a flux on facets inside the domain.")
     if not mesh.comm.allreduce(len(facets)):
         raise InputError(f"{name} matches no boundary facet; all of a facet's vertices must match.")
     return facets
 
 
-def claimed_facets(mesh: meshes.Mesh, boundary: Sequence[Dirichlet | Flux]) -> meshes.MeshTags:
+def claimed_facets(mesh: meshes.Mesh, boundary: Sequence[Condition]) -> meshes.MeshTags:
     """Tag each facet with the number of the last entry that names it."""
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim - 1, dim)

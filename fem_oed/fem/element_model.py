@@ -43,7 +43,7 @@ class FiniteElementModel(Model, ABC):
     ) -> None:
         super().__init__(layout_of(V), time)
         if time.steps is None:
-            raise InputError("time needs steps, the number of backward Euler steps.")
+            raise InputError("time needs steps, the number of time steps, or step.")
         self.V, self.bcs = V, list(bcs) if isinstance(bcs, Iterable) else [bcs]
         self.domain = FunctionDomain(V, self.layout)
         for number, bc in enumerate(map(current, self.bcs)):
@@ -109,7 +109,9 @@ class FiniteElementModel(Model, ABC):
         return self.scheme.stage_time(number, self.time)
 
     def _stage_length(self, number: int) -> float:
-        """γΔt."""
+        """γΔt, the factor on the spatial terms."""
+        if self.scheme.is_steady:
+            return 1.0
         return self.scheme.fraction * self.time.step_length(self.scheme.step_of(number))
 
     @abstractmethod
@@ -154,6 +156,7 @@ class FiniteElementModel(Model, ABC):
     ) -> Equation:
         change = fem.Function(self.V)
         inertia = ufl.action(with_stated_rules(mass), change)
+        inertia = ufl.Form([]) if self.scheme.is_steady else inertia
         return Equation(state, change, inertia, residual, self.bcs, self._points, snapshot)
 
     def _variable(self, given: Any) -> Variable:

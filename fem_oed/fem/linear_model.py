@@ -17,7 +17,7 @@ from fem_oed.fem.point_sources import PointSource
 from fem_oed.fem.response import repeated, stepped
 from fem_oed.fem.sensitivity import Equation, Sensitivity
 from fem_oed.fem.snapshot import Snapshot
-from fem_oed.fem.stage import Stage
+from fem_oed.fem.stage import Stage, steady_stage
 from fem_oed.fem.variables import VARIABLE_TYPES, Variable, changing_inputs
 from fem_oed.linalg.operator import Operator
 from fem_oed.linalg.sizing import ENTRY_BYTES
@@ -33,7 +33,7 @@ _WATCHED_UPDATES = 9  # each must set its values on every call, so a few show wh
 
 
 class LinearModel(FiniteElementModel):
-    """The model m(∂u/∂t, w) + a(u, w) = l(w), with coefficients taken at each step's end.
+    """The model m(∂u/∂t, w) + a(u, w) = l(w), stepped by the time grid's scheme.
 
     Wrap whatever changes in time in a `Transient`. If neither bilinear form does, they are
     factorised once. Coefficients keep the values that they have when the model is built.
@@ -78,8 +78,12 @@ class LinearModel(FiniteElementModel):
         self._stages = {1: self._assemble(1)}
         self._forcings = {1: self._assemble_forcing(1)}
         self._of_length = {self._stage_length(1): 1}
-        self._alike = time.even and not self._varies
-        if self._alike:
+        self._alike = time.even and not self._varies and not self.scheme.is_steady
+        if self.scheme.is_steady:
+            nothing = Operator.symmetric(self.layout, np.zeros_like, "the window operator")
+            self.windows = [nothing] * time.windows
+            self.kept_bytes = self._stage_bytes * min(self._room, time.windows * self._varies)
+        elif self._alike:
             self._steps = cache(partial(self.scheme.repeated, self._stages[1].power))
             self.windows = [self._steps(length) for length in time.lengths.tolist()]
             self.pencil = self._stages[1].pencil()
@@ -91,7 +95,7 @@ class LinearModel(FiniteElementModel):
     def _window_key(self, window: int) -> tuple[int, float]:
         """What decides a window's operator, if no coefficient changes."""
         steps = self.time.step_numbers(window)
-        return len(steps), self.time.step_length(steps.start)
+        return len(steps), self._stage_length(self.scheme.stage_numbers(steps).start)
 
     def _by_window(self, make: Callable[[range], Operator], shared: bool) -> list[Operator]:
         """An operator for each window's steps. If `shared`, windows with equal steps have one."""
@@ -116,6 +120,9 @@ class LinearModel(FiniteElementModel):
             self._examine(number)
             N, A = (assembly.matrix(form, "The model") for form in self._compiled_matrices)
         dimension = self.V.mesh.topology.dim
+        if self.scheme.is_steady:
+            when = f" at t = {self._stage_time(number):g}" * self._varies
+            return steady_stage(N, A, self.layout, self.constrained, dimension, when)
         return Stage(N, A, self._stage_length(number), self.layout, self.constrained, dimension)
 
     @cached_property

@@ -102,9 +102,10 @@ class NonlinearModel(FiniteElementModel):
         self._u, self._start, self._residual, self._mass = u, fem.Function(V), residual, mass
         change = ufl.action(current(mass), u) - ufl.action(current(mass), self._start)
         self._length = fem.Constant(V.mesh, self._stage_length(1))
+        spatial = self._length * current(residual)
         with compiling() as options:
             self._newton = _Newton(
-                change + self._length * current(residual),
+                spatial if self.scheme.is_steady else change + spatial,
                 u,
                 bcs=[current(bc) for bc in self.bcs],
                 petsc_options_prefix=_PREFIX,

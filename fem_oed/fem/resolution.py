@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from fem_oed.fem import assembly
 from fem_oed.fem.compiler import compile_expression, compile_form
+from fem_oed.fem.diffusivity import along_flow, as_tensor, mean_of_axes
 from fem_oed.fem.fields import current, varies_in_space
 from fem_oed.fem.spaces import owned_cells
 from fem_oed.linalg.layout import chunks
@@ -31,12 +32,14 @@ class Resolution:
     """The largest values over the mesh and the run.
 
     Attributes:
-        cell_peclet: c|v|h / 2κ, with h a cell's diameter over the degree.
+        cell_peclet: c|v|h / 2κ, with h a cell's diameter over the degree, and κ along the flow.
         numerical_diffusion: What the time scheme adds along the flow; c|v|²Δt / 2 for Euler's.
         numerical_diffusion_ratio: That over κ.
         growth_per_step: −rΔt / c, or 0 if the reaction is nowhere negative.
         flow_imbalance: The mean of |∇·(cv)| / c, times the run's length or, if that is shorter,
             the time that the flow takes to cross the mesh.
+        flushing: In a steady model that only its flow and its reaction drain, the time that they
+            take to do so, in windows.
     """
 
     cell_peclet: float = 0.0
@@ -44,6 +47,7 @@ class Resolution:
     numerical_diffusion_ratio: float = 0.0
     growth_per_step: float = 0.0
     flow_imbalance: float = 0.0
+    flushing: float = 0.0
 
     def concerns(self, stabilised: bool, scheme: Scheme) -> dict[str, str]:
         """Those of the figures that would spoil a result, in words, by their kind."""
@@ -56,7 +60,8 @@ class Resolution:
         if self.numerical_diffusion_ratio > 1:
             found["smearing"] = (
                 "The time step smears the flow: its numerical diffusion reaches "
-                f"{self.numerical_diffusion_ratio:.3g} times the diffusivity. Take more steps."
+                f"{self.numerical_diffusion_ratio:.3g} times the diffusivity. Take more steps, "
+                'or set scheme = "sdirk2".'
             )
         pole = 1 / scheme.fraction  # the growth at which a stage is singular
         if self.growth_per_step > pole / 2:
@@ -70,6 +75,12 @@ class Resolution:
                 "The flow has a divergence, so the model does not conserve the total: it may gain "
                 f"or lose about {self.flow_imbalance:.0%} of it. To conserve it, give a velocity "
                 "with div(capacity × velocity) = 0, or add that divergence to the reaction."
+            )
+        if self.flushing > 1:
+            found["calm"] = (
+                f"At some reading the flow needs {self.flushing:.3g} windows to flush the site, so "
+                "no steady state is reached, and that calm may decide the design. Give the wind a "
+                'least speed, or use scheme = "sdirk2".'
             )
         return found
 
@@ -90,6 +101,23 @@ def _refuse_invalid(values: Array, vertices: int, when: str) -> None:
             where = ", ".join(f"{x:.6g}" for x in values[first][len(_KEYS) + 1 :])
             rule = {"capacity": "positive", "diffusivity": "zero or positive"}.get(key, "finite")
             raise InputError(f"{key} is {value[first]:.6g} at ({where}){when}; it must be {rule}.")
+
+
+def _refuse_indefinite(tensors: Array, points: Array, vertices: int, when: str) -> None:
+    """Check samples of a diffusivity, shape (cells, points, dimension, dimension)."""
+    tensors = np.where(np.isfinite(tensors), tensors, 0)  # which has been dealt with
+    slack = 1e-10 * np.abs(tensors[:, vertices:]).max(axis=(1, 2, 3))[:, None]
+    faults = {
+        "is not symmetric": np.abs(tensors - tensors.mT).max(axis=(2, 3)) > slack,
+        "is not positive, as it has a negative eigenvalue": np.linalg.eigvalsh(tensors)[..., 0]
+        < -slack,
+    }
+    for words, bad in faults.items():
+        if bad.any():
+            first = tuple(np.argwhere(bad)[0])
+            where = ", ".join(f"{x:.6g}" for x in points[first])
+            shown = [[float(f"{x:.6g}") for x in row] for row in tensors[first]]
+            raise InputError(f"diffusivity {words}: at ({where}){when} it is {shown}. Correct it.")
 
 
 class _Divergence:
@@ -114,22 +142,35 @@ class _Divergence:
 class Survey:
     """Samples a model's coefficients at vertices and quadrature points.
 
+    Args:
+        fields: The coefficients.
+        given: Those without the share of a `Flow`, which conserves mass by itself.
+        is_held: Whether a Dirichlet or Robin boundary drains the domain.
+
     Attributes:
         resolution: The figures of all the times examined so far.
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, time: TimeGrid, scheme: Scheme, fields: dict[str, Any]
+        self,
+        V: fem.FunctionSpace,
+        time: TimeGrid,
+        scheme: Scheme,
+        fields: dict[str, Any],
+        given: dict[str, Any],
+        is_held: bool,
     ) -> None:
         mesh, cell = V.mesh, V.mesh.basix_cell()
         if V.ufl_element().reference_value_shape:
             raise InputError("V must be a scalar space; LinearModel takes vector and mixed ones.")
         self._V, self._time, self._scheme = V, time, scheme
         self.resolution = Resolution()
+        self._needs_flow = scheme.is_steady and not is_held and "velocity" in fields
         parts = {key: current(field) for key, field in fields.items()}
         self._divergence = None
-        if "velocity" in parts and varies_in_space(flux := parts["capacity"] * parts["velocity"]):
-            self._divergence = _Divergence(V, flux, parts.get("reaction", fem.Constant(mesh, 0.0)))
+        c, v, r = (current(given.get(key)) for key in ("capacity", "velocity", "reaction"))
+        if v is not None and varies_in_space(c * v):
+            self._divergence = _Divergence(V, c * v, fem.Constant(mesh, 0.0) if r is None else r)
         fine = mesh.topology.index_map(mesh.topology.dim).size_global > _FINE_MESH
         # Any other coefficient may turn negative between the vertices and the midpoint.
         few = fine and all(assembly.is_piecewise_linear(parts[key]) for key in _SIGNED)
@@ -138,32 +179,63 @@ class Survey:
             basix.make_quadrature(cell, 1 if few else 6),
         )
         self._vertices = len(vertices)
+        kappa, entries = parts["diffusivity"], []
+        if kappa.ufl_shape:
+            # Dispersion could hide a fault in the diffusivity that was given.
+            tensors = as_tensor(current(given["diffusivity"]), mesh.geometry.dim), kappa
+            entries = [each[index] for each in tensors for index in np.ndindex(kappa.ufl_shape)]
+            moving = "velocity" in parts
+            parts["diffusivity"] = (
+                along_flow(kappa, parts["velocity"]) if moving else mean_of_axes(kappa)
+            )
         if "velocity" in parts:
             parts["velocity"] = ufl.sqrt(ufl.dot(parts["velocity"], parts["velocity"]))
         listed = [parts.get(key, 0) for key in _KEYS]
-        listed += [abs(ufl.JacobianDeterminant(mesh)), *ufl.SpatialCoordinate(mesh)]
+        listed += [abs(ufl.JacobianDeterminant(mesh)), *ufl.SpatialCoordinate(mesh), *entries]
         points = np.vstack([vertices, inner])
         self._compiled = compile_expression(ufl.as_vector(listed), points, mesh.comm)
         self._sizes = assembly.cell_sizes(V) / V.ufl_element().degree
 
     def examine(self, when: str) -> None:
         """Refuse the present values if they are invalid, and take their figures. Collective."""
-        mesh, dt = self._V.mesh, self._time.dt
+        mesh, dt = self._V.mesh, 0.0 if self._scheme.is_steady else self._time.dt
+        dimension, words = mesh.geometry.dim, when and f", {when}"
         cells = np.arange(owned_cells(self._V), dtype=np.int32)
-        worst, integrals = np.zeros(4), np.zeros(2)
+        worst, integrals = np.zeros(4), np.zeros(3)
         # A mesh too large for floating point is refused when the matrices are assembled.
         with together(mesh.comm), np.errstate(over="ignore", invalid="ignore"):
             for part in chunks(len(cells), 20_000):
                 values = self._compiled.eval(mesh, cells[part])
-                _refuse_invalid(values, self._vertices, when and f", {when}")
+                values, entries = np.split(values, [len(_KEYS) + 1 + dimension], axis=2)
+                for own in np.split(entries, 2, axis=2) if entries.size else ():
+                    tensors = own.reshape(*own.shape[:2], dimension, dimension)
+                    _refuse_indefinite(tensors, values[..., -dimension:], self._vertices, words)
+                _refuse_invalid(values, self._vertices, words)
                 c, kappa, speed, r, volume = values[:, self._vertices :, :5].transpose(2, 0, 1)
                 smear, kappa = c * speed**2 * dt * self._scheme.smearing, np.maximum(kappa, 1e-100)
                 peclet = c * speed * self._sizes[part, None] / (2 * kappa)
                 figures = peclet, smear, smear / kappa, np.where(r < 0, -r * dt / c, 0)
                 worst = np.maximum(worst, [figure.max(initial=0) for figure in figures])
-                integrals += [np.sum(volume * one @ self._weights) for one in (c, c * speed)]
-        found = [*np.max(mesh.comm.allgather(worst), axis=0), self._imbalance(integrals)]
+                integrals += [np.sum(volume * one @ self._weights) for one in (c, c * speed, r)]
+        found = [*np.max(mesh.comm.allgather(worst), axis=0), self._imbalance(integrals[:2])]
+        found.append(self._flushing(integrals, when))
         self.resolution = Resolution(*np.maximum(found, astuple(self.resolution)).tolist())
+
+    def _flushing(self, integrals: Array, when: str) -> float:
+        """That figure now, given this rank's integrals of c, of c|v| and of r."""
+        if not self._needs_flow:
+            return 0.0
+        content, transport, loss = self._V.mesh.comm.allreduce(integrals)
+        if not (transport or loss):
+            raise InputError(
+                f"velocity is 0{when and f' at {when}'}, where the steady problem has no unique "
+                "solution: nothing takes away what a source adds. Give the wind a least speed, or "
+                "add a dirichlet or robin boundary."
+            )
+        # A window has a length that means something only in a run through time.
+        if self._time.start is None and not when:
+            return 0.0
+        return float(content / (transport / self._extent + abs(loss)) / self._time.dt)
 
     def _imbalance(self, integrals: Array) -> float:
         """The flow's imbalance now, given this rank's integrals of c and of c|v|."""
@@ -176,7 +248,8 @@ class Survey:
         if not (transport > 0 and np.isfinite(gain)):
             return 0.0
         crossing = self._extent * content / transport
-        return float(gain / content * min(self._time.times[-1], crossing))
+        run = np.inf if self._scheme.is_steady else self._time.times[-1]
+        return float(gain / content * min(run, crossing))
 
     @cached_property
     def _extent(self) -> float:

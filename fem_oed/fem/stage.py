@@ -1,5 +1,7 @@
 """The matrices of one implicit solve of a time step."""
 
+from contextlib import suppress
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -10,6 +12,9 @@ from fem_oed.linalg.matrices import from_petsc
 from fem_oed.linalg.solver import Solver
 from fem_oed.operators.model import Pencil
 from fem_oed.runtime.arrays import Array, Mask
+from fem_oed.runtime.errors import ComputationError, InputError
+
+_SINGULAR, _LEAST_ROW = 1e13, 1e-8
 
 
 class Stage:
@@ -29,7 +34,7 @@ class Stage:
         self._N, self._A, self._layout, self._dimension = N, A, layout, dimension
         self._rows, self._free = assembly.global_rows(N, fixed), ~fixed
         self._weights = np.abs(N.getDiagonal().array_r)
-        self._entry = assembly.typical_entry(N)
+        self._entry = assembly.typical_entry(N if N.norm() else A)
         N.zeroRows(self._rows, 0.0)
         self.solver = self._shifted(length, "fem_oed_step_")
         self.power = self.solver.powers(N)
@@ -66,3 +71,24 @@ class Stage:
         symmetric = bool(abs(form[0, 1] - form[1, 0]) <= 1e-14 * abs(form[0, 0]))
         entries = self.solver.entries
         return Pencil(self.mass, spatial, self._shifted, self._free, weights, symmetric, entries)
+
+
+def steady_stage(
+    N: PETSc.Mat, A: PETSc.Mat, layout: Layout, fixed: Mask, dimension: int, when: str
+) -> Stage:
+    """The stage that solves 𝒜U = l, unless that has no unique solution. It sets N to zero."""
+    N.zeroEntries()
+    stage = Stage(N, A, 1.0, layout, fixed, dimension)
+    # A load of the size of each row's entries gives a result of the size of the condition number.
+    sizes = np.abs(A.getDiagonal().array_r) + assembly.typical_entry(A) * _LEAST_ROW
+    load = (~fixed * sizes)[:, None] * (1.5 + signs(layout, 1, 0, "uniqueness") / 2)
+    growth = np.inf
+    with suppress(ComputationError):
+        growth = layout.largest(stage.solve(None, load))[0]
+    if not growth < _SINGULAR:
+        raise InputError(
+            f"The steady problem has no unique solution{when}: nothing takes away what a source "
+            "adds, or fixes the level. Add a dirichlet or robin boundary, an inflow boundary with "
+            "a wind that is never calm, or a reaction."
+        )
+    return stage

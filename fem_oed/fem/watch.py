@@ -60,7 +60,7 @@ class Watch:
         self, fields: Sequence[Any], examine: Callable[[str], None], time: TimeGrid, scheme: Scheme
     ) -> None:
         self._changing = [field for field in fields if isinstance(field, Transient)]
-        self._examine = examine
+        self._examine, self._grid = examine, time
         self._times = np.zeros(1)
         if self._changing:
             steps = np.arange(1, time.lengths.sum() + 1)[:, None]
@@ -93,5 +93,8 @@ class Watch:
         """Examine a stage, whose values are in place, unless that is done. Collective."""
         place = stage - 1 if self._changing else 0
         if not self._seen[place]:
-            self._examine(f"t = {self._times[place]:g}" if self._changing else "")
+            when = f"t = {self._times[place]:g}"
+            if self._grid.start is not None:
+                when += f" ({self._grid.date(self._times[place]):%Y-%m-%d %H:%M})"
+            self._examine(when if self._changing else "")
             self._seen[place] = True

@@ -40,10 +40,17 @@ class Solver:
         prefix: The PETSc options prefix of the KSP.
         dimension: That of the mesh, which decides how large a factor is.
         definite: Whether the matrix is symmetric positive definite.
+        indefinite: Whether it is a saddle point's, which only a factor with pivoting solves.
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, layout: Layout, prefix: str, dimension: int, definite: bool = False
+        self,
+        matrix: PETSc.Mat,
+        layout: Layout,
+        prefix: str,
+        dimension: int,
+        definite: bool = False,
+        indefinite: bool = False,
     ) -> None:
         self.layout, self.prefix = layout, prefix
         self._matrix, self._dimension, self._definite = matrix, dimension, definite
@@ -54,6 +61,7 @@ class Solver:
         if stated and stated not in MODES:
             raise InputError(f"The solver mode {stated!r} is unknown; use {', '.join(MODES)}.")
         self.mode = stated or choose_mode(layout.comm, self.entries, dimension)
+        self.mode = "distributed" if indefinite else self.mode
         self._replicated = self.mode == "replicated"
         self._space = Layout.even(MPI.COMM_SELF, layout.size) if self._replicated else layout
         self._settings = Settings(prefix, self.mode == "iterative", dimension, definite)

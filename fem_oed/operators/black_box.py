@@ -89,6 +89,8 @@ class BlackBox(Model):
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
         super().__init__(Layout.even(comm, integer("size", size, 1)), time)
+        if time.scheme != "euler":
+            raise InputError("time has a scheme, and a black box takes its own steps. Remove it.")
         if not callable(advance) or not (adjoint is None or callable(adjoint)):
             raise InputError("advance and adjoint must be functions of a state and a window.")
         self._advance, self._adjoint = advance, adjoint

@@ -11,7 +11,7 @@ from fem_oed.linalg.matrices import from_rows
 from fem_oed.linalg.operator import Operator
 from fem_oed.linalg.solver import Solver
 from fem_oed.operators.domain import Domain
-from fem_oed.operators.scheme import BackwardEuler, Scheme
+from fem_oed.operators.scheme import scheme_of
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Array, Mask
 from fem_oed.runtime.console import progress
@@ -108,15 +108,12 @@ class Model:
     windows: Sequence[Operator]
     pencil: Pencil | None = None
     kept_bytes = 0.0
-    scheme: Scheme = BackwardEuler()
     domain: Domain | None = None
     pinned = False
     linearised = False
 
     def __init__(self, layout: Layout, time: TimeGrid) -> None:
-        if not isinstance(time, TimeGrid):
-            raise InputError(f"time is {time!r}; it must be a TimeGrid.")
-        self.layout, self.time = layout, time
+        self.scheme, self.layout, self.time = scheme_of(time), layout, time
         self.constrained = np.zeros(layout.local, dtype=bool)
         self.concerns: list[str] = []
 

@@ -107,6 +107,8 @@ class Problem:
             raise InputError("model must be a model; wrap a function in BlackBox.")
         if not isinstance(sensors, Sensors):
             raise InputError("sensors must be sensors; wrap a matrix in Sensors.")
+        if model.scheme.is_steady and background is not None:
+            raise InputError("background has no effect, as a steady model has no initial state.")
         self.layout, self.time, self.comm = model.layout, model.time, model.layout.comm
         self.observed = self.time.observed
         self.sensors = sensors.on(self.layout)

@@ -55,7 +55,8 @@ Quantity = StateQuantity | UnknownQuantity
 
 def _times(problem: Problem, target: Target) -> list[int]:
     try:
-        listed = problem.time.times if target.times is None else np.atleast_1d(target.times)
+        every = problem.time.times[problem.time.states]
+        listed = every if target.times is None else np.atleast_1d(target.times)
         times = sorted(problem.time.index(float(time)) for time in listed)
     except InputError as error:
         raise InputError(f"target times: {error}") from None

@@ -9,6 +9,7 @@ import numpy as np
 from fem_oed.linalg.operator import Operator
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Array
+from fem_oed.runtime.errors import InputError
 
 StageAction = Callable[[int, Array], Array]  # from a stage's number and a block, to a block
 
@@ -28,8 +29,10 @@ class Scheme:
         fraction: γ.
         ends: The time of each stage, as a part of the step.
         weights: For each stage's start, those of the old state and of the earlier stages.
+        is_steady: Whether a stage solves 𝒜U = l, and so owes nothing to its start.
     """
 
+    is_steady = False
     name: str
     fraction: float
     ends: tuple[float, ...]
@@ -115,7 +118,8 @@ class Scheme:
         It is what the step's z² term exceeds that of exp(z) by, where T = 1 / (1 − γz).
         """
         power = np.arange(self.stages + 1)
-        return float(self.fraction**2 * self.polynomial @ (power * (power + 1) / 2) - 0.5)
+        excess = self.fraction**2 * self.polynomial @ (power * (power + 1) / 2) - 0.5
+        return round(float(excess), 12) + 0.0
 
 
 class BackwardEuler(Scheme):
@@ -125,3 +129,28 @@ class BackwardEuler(Scheme):
     fraction = 1.0
     ends = (1.0,)
     weights = ((1.0,),)
+
+
+class Sdirk2(Scheme):
+    """Alexander's two stages: of second order, and it damps the shortest waves at once."""
+
+    name = "SDIRK2"
+    fraction = 1 - 0.5**0.5
+    ends = (fraction, 1.0)
+    weights = ((1.0,), (2 - 1 / fraction, 1 / fraction - 1))
+
+
+class Steady(BackwardEuler):
+    """The equation without its time derivative, at each window's end."""
+
+    name, is_steady = "The steady scheme", True
+
+
+SCHEMES = {"euler": BackwardEuler(), "sdirk2": Sdirk2(), "steady": Steady()}
+
+
+def scheme_of(time: TimeGrid) -> Scheme:
+    """That which a grid names."""
+    if not isinstance(time, TimeGrid):
+        raise InputError(f"time is {time!r}; it must be a TimeGrid.")
+    return SCHEMES[time.scheme]

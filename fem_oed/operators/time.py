@@ -28,7 +28,7 @@ class TimeGrid:
 
     Args:
         end: The last time.
-        steps: The number of equal backward Euler steps, or a list with each window's number.
+        steps: The number of equal steps, or a list with each window's number.
             A black box needs none.
         windows: The number of equal windows, n_T.
         times: The windows' ends, instead of `windows`.
@@ -38,9 +38,13 @@ class TimeGrid:
         read_until: No reading is taken after it, so later states are forecasts.
         start: The date and time of 0.
         unit: With `start`, that of plain numbers and of all rates: "s", "min", "h" or "d".
+        scheme: How a step is taken: "euler", backward; "sdirk2", of second order at twice the
+            cost; or "steady", which solves without ∂u/∂t at each window's end. That has no steps,
+            and no state or reading at 0. With nothing else it means one reading time.
 
     Attributes:
         times: 0 and each window's end.
+        states: Positions in `times` at which there is a state.
         observed: Positions in `times` at which sensors read.
         lengths: The number of steps in each window.
         dt: The length of the longest step.
@@ -52,7 +56,7 @@ class TimeGrid:
 
     def __init__(
         self,
-        end: Time,
+        end: Time | None = None,
         steps: int | Sequence[int] | None = None,
         windows: int | None = None,
         *,
@@ -63,11 +67,20 @@ class TimeGrid:
         read_until: Time | None = None,
         start: date | np.datetime64 | None = None,
         unit: str = "s",
+        scheme: str = "euler",
     ) -> None:
         self.start = None if start is None else as_datetime("start", start)
         self.unit, self.unit_seconds = unit, UNITS[one_of("unit", unit, UNITS)]
         if unit != "s" and start is None:
             raise InputError("unit has no effect without start. Give the date of time 0.")
+        self.scheme = one_of("scheme", scheme, ("euler", "sdirk2", "steady"))
+        if steady := scheme == "steady":
+            if steps is not None or step is not None:
+                raise InputError('steps have no effect with scheme "steady". Remove them.')
+            windows = 1 if all(each is None for each in (windows, times, every)) else windows
+            if end is None:
+                end = times[-1] if times is not None and len(times) else windows
+            observe_initial = False
         self.end = positive("end", self._number("end", end))
         if sum(given is not None for given in (windows, times, every)) != 1:
             raise InputError("windows or times must be given, or every, and only one of them.")
@@ -82,6 +95,9 @@ class TimeGrid:
         self.times: Array = frozen(np.concatenate([[0.0], ends]))
         self.windows, spans = len(ends), np.diff(self.times)
 
+        self.states = range(steady, self.windows + 1)
+        if steady:
+            steps, by_window = [1] * self.windows, True
         if step is None and not by_window:
             self.dt = self.end / self.steps if self.steps else float(spans.min())
             lengths, self.even = np.rint(spans / self.dt).astype(int), True
@@ -220,6 +236,8 @@ class TimeGrid:
                 f"{self._named(time)} is not 0 or a window's end; "
                 f"the nearest is {self._named(self.times[nearest])}."
             )
+        if nearest not in self.states:
+            raise InputError("a steady model has no state at 0. Give a window's end.")
         return nearest
 
     def step_numbers(self, window: int) -> range:

@@ -59,8 +59,9 @@ def prior_and_noise(
     )
     time = TimeGrid(
         ends[-1],
-        whole.lengths[first:last].tolist() if whole.steps else None,
+        whole.lengths[first:last].tolist() if whole.steps and whole.scheme != "steady" else None,
         times=ends,
+        scheme=whole.scheme,
         observe_initial=read.start == first,
         read_until=whole.times[read[-1]] - whole.times[first],
     )

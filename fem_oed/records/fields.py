@@ -234,6 +234,6 @@ def field_chain(
         return FieldChain(
             reduction.chain, dict.fromkeys(times, read(markov.layout.identity())), None
         )
-    return (_steady if reduction.is_steady else _moving)(
+    return (_steady if reduction.is_uniform else _moving)(
         markov, reduction, times, sampling, read, cut
     )

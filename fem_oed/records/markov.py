@@ -107,7 +107,7 @@ class Markov:
         ]
 
     @property
-    def is_steady(self) -> bool:
+    def is_uniform(self) -> bool:
         """Whether every window has the same transition."""
         return all(transition is self.transitions[0] for transition in self.transitions)
 

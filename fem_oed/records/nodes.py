@@ -83,7 +83,7 @@ def with_rest(
             exact[place] = (whole - layout.split(seen.prior)[place]).clip(0)
     worst = worst_std_error(layout.size * len(times), sampling.samples)
     largest_rank = max(min(largest_rank, most_rank(markov)), 1)
-    rank = min(_FIRST_RANK * (1 if functionals.reduction.is_steady else 2), largest_rank)
+    rank = min(_FIRST_RANK * (1 if functionals.reduction.is_uniform else 2), largest_rank)
     while True:
         rest, sampled = rest_variances(
             markov, functionals.reduction, times, seen.posterior, sampling, rank

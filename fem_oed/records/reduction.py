@@ -67,7 +67,7 @@ class Reduction:
     error: float
 
     @property
-    def is_steady(self) -> bool:
+    def is_uniform(self) -> bool:
         """Whether one basis, which is not the identity, serves all times."""
         return bool(self.adjoints) and self.adjoints[0] is self.adjoints[-1]
 
@@ -178,8 +178,8 @@ def reduced_chain(
         keep: Whether the adjoint states are wanted too.
         tolerance: What may be cut, beside the resolution.
     """
-    if holds_whole(markov.layout.size, markov.is_steady):
+    if holds_whole(markov.layout.size, markov.is_uniform):
         return _whole(markov, functionals)
-    if markov.is_steady and reduce:
+    if markov.is_uniform and reduce:
         return _steady(markov, functionals, resolution, tolerance)
     return _moving(markov, functionals, resolution, tolerance, keep)

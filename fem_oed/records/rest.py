@@ -83,7 +83,7 @@ class _Injections:
         """The unseen white noise that leaves most after a window, by a randomised range finder."""
         noise, transitions = operator.cols, self._markov.transitions
         window, rank = transitions[min(time, len(transitions) - 1)], self._rank
-        if not self._reduction.is_steady:  # what is seen now may not be later
+        if not self._reduction.is_uniform:  # what is seen now may not be later
             seen, rank = seen[:, :0], rank + seen.shape[1]
         rank = min(rank, noise.size)
         basis = Basis(noise, np.ones(noise.local), rank)
@@ -215,6 +215,6 @@ def rest_variances(
         rank: How many directions to follow.
     """
     entering = _Injections(markov, reduction, sampling, rank)
-    if reduction.is_steady:
+    if reduction.is_uniform:
         return _by_lags(markov, entering, np.array(times), known)
     return _forward(markov, entering, np.array(times), sampling, rank)

@@ -197,11 +197,13 @@ def checked(record: Record) -> str:
     memory = f"about {record['memory_gb']:.2g} GB of {record['memory_available_gb']:.3g} GB a rank"
     smear = f"{record['numerical_diffusion']:.3g}"
     smear += f", up to {record['numerical_diffusion_ratio']:.3g} times the diffusivity"
-    later = record.get("steps_checked_later")
+    later, steps = record.get("steps_checked_later"), f"{record['steps']:,} steps"
+    if record.get("scheme") == "steady":
+        steps, smear = "steady states", ""
     rows = [
         ["Extent", " to ".join(f"({_point(corner)})" for corner in record["extent"])],
         ["Mesh", f"{record['cells']:,} cells, {record['unknowns']:,} nodal values"],
-        ["Time", f"{record['steps']:,} steps in {record['windows']:,} windows"],
+        ["Time", f"{steps} in {record['windows']:,} windows"],
         ["Candidates", f"{record['candidates']:,}; G has {record['readings']:,} rows, held {held}"],
         ["Scenarios", str(record.get("scenarios") or "")],
         ["Uncertain", ", ".join(record.get("uncertainties", ()))],

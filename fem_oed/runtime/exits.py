@@ -48,9 +48,11 @@ def _catching_sigterm() -> Iterator[None]:
 
 def _was_terminated(error: BaseException | None) -> bool:
     """An import or a callback from PETSc wraps the exception in one of its own."""
-    while error is not None and not isinstance(error, Terminated):
+    seen = set()  # an error that was raised again out of its wrapper makes a ring
+    while error is not None and id(error) not in seen and not isinstance(error, Terminated):
+        seen.add(id(error))
         error = error.__cause__ or error.__context__
-    return error is not None
+    return isinstance(error, Terminated)
 
 
 def _describe(error: BaseException) -> tuple[int, str]:

@@ -112,7 +112,7 @@ def test_roughness_that_no_window_damps_is_not_overlooked(large, monkeypatch):
     given = {"background": oed.White(0.1), "sensors": smooth.sensors}
     problem = oed.Problem(smooth.model, model_error=oed.White(1.0), **given)
     posterior = oed.assimilate(problem, np.ones((3, 5)))._solution.sampler
-    monkeypatch.setattr(variances, "_VECTORS", 2)
+    monkeypatch.setattr(variances, "VECTORS", 2)
     found = variances.field_variances(posterior, [2])
     exact = variances._exact(posterior, [2], None)
     assert found.samples == 64 and "64 samples" in std_note(found)

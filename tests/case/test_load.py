@@ -215,7 +215,8 @@ def test_examples_load_without_a_warning(name, tmp_path):
     path = write_example(tmp_path / "new", name)
     problem = load_case(path)
     assert not problem.source.warnings and not problem.concerns()
-    assert tomllib.loads(path.read_text())["model"]["pin_dirichlet"]
+    model = tomllib.loads(path.read_text())["model"]
+    assert model.get("pin_dirichlet") or not any("dirichlet" in each for each in model["boundary"])
 
 
 def test_an_example_overwrites_nothing(tmp_path):

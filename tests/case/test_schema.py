@@ -70,7 +70,7 @@ def changed(lines):
         ("unknowns.enters = 'source'", "unknowns.enters: belongs to one unknown"),
         ("unknowns.a = {enters = 'source'}", "unknowns.a.std: is missing"),
         (unknown("sorce"), "unknowns.a.enters: cannot be 'sorce'. Did you mean 'source'?"),
-        (unknown("inflow", "where = 1"), 'unknowns.a.enters: the model has no "inflow" condition'),
+        (unknown("inflow", "where = 1"), "unknowns.a.where: model.boundary has no condition with"),
         (unknown("flux"), "unknowns.a.where: is missing"),
         (unknown("source", "where = 1"), "unknowns.a.where: has no effect"),
         (unknown("reaction", "at = [1, 1]"), "unknowns.a.at: has no effect"),

@@ -1,4 +1,4 @@
-"""A scheme of several stages needs only its class: models, responses and sweeps all follow it."""
+"""SDIRK2 is only a class: models, responses and sweeps all follow it."""
 
 import numpy as np
 import pytest
@@ -22,26 +22,20 @@ from models.test_response import (
 
 import fem_oed as oed
 from fem_oed.operators.lags import Lags
-from fem_oed.operators.model import Model
 from fem_oed.operators.reduced import Reduced, Shift
-from fem_oed.operators.scheme import BackwardEuler, Scheme
+from fem_oed.operators.scheme import SCHEMES
 
-
-class Staged(Scheme):
-    """The Runge-Kutta method of the table below."""
-
-    name, fraction, ends, weights = "Staged", 0.4, (0.4, 1.0), ((1.0,), (-0.5, 1.5))
-    table = np.array([[0.4, 0], [0.6, 0.4]])
+GAMMA = 1 - 0.5**0.5
+TABLE, ENDS = np.array([[GAMMA, 0], [1 - GAMMA, GAMMA]]), np.array([GAMMA, 1])
 
 
 @pytest.fixture(autouse=True)
-def staged(monkeypatch):
-    monkeypatch.setattr(Model, "scheme", Staged())
+def sdirk2(monkeypatch):
+    monkeypatch.setitem(vars(TIME), "scheme", "sdirk2")
 
 
 def test_smearing_is_the_second_order_error():
-    assert BackwardEuler().smearing == 0.5
-    assert Staged().smearing == pytest.approx(Staged.table[-1] @ Staged.ends - 0.5)
+    assert [SCHEMES[name].smearing for name in ("euler", "sdirk2")] == [0.5, 0]
 
 
 def test_linear_and_nonlinear_models_follow_the_butcher_table():
@@ -49,9 +43,9 @@ def test_linear_and_nonlinear_models_follow_the_butcher_table():
     load, u = oed.Transient.of(V.mesh, lambda t: t * W * ufl.dx), fem.Function(V)
     residual = oed.Transient(ufl.action(STIFFNESS, u) - load.expression, load.update)
     linear = oed.LinearModel(V, TIME, operator=STIFFNESS, load=load)
-    state, system = linear.state(start), np.kron(np.eye(2), N) + np.kron(Staged.table, K) / 8
+    state, system = linear.state(start), np.kron(np.eye(2), N) + np.kron(TABLE, K) / 8
     for step in range(8):
-        loads = np.kron(Staged.table @ (step + np.array(Staged.ends)) / 8, l)
+        loads = np.kron(TABLE @ (step + ENDS) / 8, l)
         state = np.linalg.solve(system, np.tile(N @ state, 2) + loads / 8)[len(N) :]
     for model in (linear, oed.NonlinearModel(u, TIME, residual=residual)):
         assert_close(model.trajectory(start)[:, -1], state, 1e-11)
@@ -68,9 +62,9 @@ def test_responses_follow_it():
 
 def test_the_reduced_sweeps_follow_it():
     fine = fem.functionspace(mesh.create_unit_square(V.mesh.comm, 12, 12), ("P", 1))
-    inflow = oed.Dirichlet(left, 1.0)
+    inflow, time = oed.Dirichlet(left, 1.0), oed.TimeGrid(1, 32, 4, scheme="sdirk2")
     model = oed.AdvectionDiffusion(
-        fine, TIME, diffusivity=0.05, velocity=[1.0, 0.4], reaction=0.2, boundary=inflow
+        fine, time, diffusivity=0.05, velocity=[1.0, 0.4], reaction=0.2, boundary=inflow
     )
     block, shift = model.state(start)[:, None], Shift(model, 1)
     for adjoint in (False, True):
@@ -79,6 +73,6 @@ def test_the_reduced_sweeps_follow_it():
             pass
         window = model.windows[0].T if adjoint else model.windows[0]
         assert_close(reduced.lift(reduced.step(0, reduced.origin())), window @ block, 1e-10)
-    lags = Lags(model, shift, np.array([3, 6]))
+    lags = Lags(model, Shift(model, 0.2), np.array([8, 16]))
     states = lags.states(lags.fit(block[:, 0], 1e-12, 100), block, np.array([1e-9]), lambda: None)
     assert_close(states[..., 2], window @ (window @ block), 1e-8)

@@ -140,3 +140,20 @@ def test_the_matrices_of_earlier_meshes_are_freed():
 
     witness = PETSc.Vec().create(PETSc.COMM_SELF)
     assert max(matrix_references_after_a_problem() for _ in range(3)) <= 1
+
+
+def test_an_error_that_passed_through_a_shell_matrix_ends_the_run():
+    script = """
+import numpy as np, fem_oed as oed
+from mpi4py import MPI
+from fem_oed.linalg.layout import Layout
+from fem_oed.linalg.operator import Operator
+
+def refuse(block):
+    raise oed.InputError("refused")
+
+with oed.clean_exit():
+    Operator.symmetric(Layout.even(MPI.COMM_WORLD, 2), refuse, "it") @ np.ones(2)
+"""
+    done = run("-c", script, timeout=60)
+    assert (done.returncode, done.stderr.strip()) == (2, "Error: refused")
