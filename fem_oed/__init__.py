@@ -37,6 +37,7 @@ __all__ = [  # noqa: F405
     "PointSource",
     "Problem",
     "Projection",
+    "Report",
     "Scenarios",
     "Sensors",
     "SiteEffects",

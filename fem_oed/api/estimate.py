@@ -61,6 +61,11 @@ class Estimate(Result):
         target_mean: `mean` and `std` of a target that is a mean; else None.
         validation: `count`, `rmse` and `coverage` of the readings held out; None with none.
         diagnostics: `cost_ratio`, `misfit`, `drifts` and `outliers`; None with no readings.
+        costs: The 4D-Var cost after each Gauss-Newton iteration.
+        converged: Whether another would change nothing; None if that is not known.
+        next_move: How far another would move the estimate, in standard deviations; likewise.
+        ensemble: If the estimate comes from an ensemble, the numbers of its `members` and of those
+            `held_out`, and the `std_error` of the standard deviations. Else None.
     """
 
     file = "estimate.json"
@@ -78,6 +83,10 @@ class Estimate(Result):
     target_mean: dict[str, float] | None = dataclasses.field(repr=False)
     validation: dict[str, Any] | None = dataclasses.field(repr=False)
     diagnostics: dict[str, Any] | None = dataclasses.field(repr=False)
+    costs: list[float] = dataclasses.field(default_factory=list, repr=False)
+    converged: bool | None = dataclasses.field(default=None, repr=False)
+    next_move: float | None = dataclasses.field(default=None, repr=False)
+    ensemble: dict[str, Any] | None = dataclasses.field(default=None, repr=False)
     _target: Target | None = dataclasses.field(repr=False)
     _slots: list[Array] = dataclasses.field(repr=False)
     _solution: Solution = dataclasses.field(repr=False)
@@ -162,6 +171,7 @@ class Estimate(Result):
     def _entries(self) -> dict[str, Any]:
         keys = ["iterations", "cost", "strong", "preconditioner", "log_likelihood"]
         keys += ["unknowns", "target_mean", "validation", "diagnostics"]
+        keys += ["costs", "converged", "next_move", *["ensemble"] * bool(self.ensemble)]
         return {key: getattr(self, key) for key in keys} | {
             "target": self.target and {key: table.tolist() for key, table in self.target.items()},
             "readings": int(np.sum(~np.isnan(self.readings))),

@@ -33,6 +33,7 @@ from fem_oed.operators.model_error import relative_white, sampled_error
 from fem_oed.operators.noise import Noise
 from fem_oed.operators.plan import Limit, Target
 from fem_oed.operators.problem import Problem, Truth
+from fem_oed.operators.report import Report
 from fem_oed.operators.scenarios import Scenarios
 from fem_oed.operators.sensors import Sensors
 from fem_oed.operators.site_effects import SiteEffects

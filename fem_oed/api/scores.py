@@ -45,6 +45,12 @@ class Scored(Result):
         worst_loss: With failures, the `sensors` and `names` whose loss leaves least, the
             `value_intact` with none lost, and the `target_std_posterior` after it. All other
             figures but `value` are with none lost.
+        draws: For a nonlinear problem, the criterion over linearisations about draws from the
+            prior: its `values`, their `mean` and `std`, the `standard_error` of that mean, and
+            whether `value` is `averaged` over them. Else None.
+        ensemble: If the scores come from an ensemble, the numbers of its `members` and of those
+            `held_out`, the value `on_searched` members, and the `standard_error` of `value`,
+            which is from those held out. Else None.
     """
 
     indices: list[int]
@@ -61,6 +67,8 @@ class Scored(Result):
     scenarios: list[dict[str, Any]] | None = field(default=None, repr=False)
     combine: str | None = field(default=None, repr=False)
     worst_loss: dict[str, Any] | None = field(default=None, repr=False)
+    draws: dict[str, Any] | None = field(default=None, repr=False)
+    ensemble: dict[str, Any] | None = field(default=None, repr=False)
     _linearised: bool | None = field(default=None, repr=False)
 
     @property
@@ -107,7 +115,7 @@ class Scored(Result):
         ]
         keys += _TARGET_KEYS if self.variance_removed is not None else ()
         keys += ("combine", "scenarios") if self.scenarios else ()
-        keys += ("worst_loss",) if self.worst_loss else ()
+        keys += [key for key in ("worst_loss", "draws", "ensemble") if getattr(self, key)]
         return {
             "sensors": sensor_entries(self.problem, self.indices),
             "candidates": self.problem.candidates.count,

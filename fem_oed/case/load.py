@@ -29,6 +29,7 @@ from fem_oed.operators.model import Model
 from fem_oed.operators.model_error import sampled_error
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem, Source, Truth
+from fem_oed.operators.report import Report
 from fem_oed.operators.site_effects import SiteRecord
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import recorded
@@ -110,7 +111,8 @@ def _problem(
 
     case.parameters = parameters.used() or None
     # The computed noise follows from the rest, and its last digits vary with the ranks.
-    stated = case.model_dump(mode="json", exclude={"design", "readings", "fit", "scenarios"})
+    apart = {"design", "readings", "fit", "scenarios", "report"}
+    stated = case.model_dump(mode="json", exclude=apart)
     source = replace(
         source, resolved=_resolved(case, noise), fingerprint=folder.fingerprint(stated)
     )
@@ -126,6 +128,7 @@ def _problem(
         truth=truth,
         plan=plan,
         source=source,
+        report=case.report and Report(**case.report.model_dump()),
     )
     if not at_sites:
         return problem

@@ -308,6 +308,16 @@ class Design(Section):
             )
 
 
+class Report(Section):
+    """[report]: the words and units of the pages and pictures."""
+
+    title: Text | None = None
+    quantity: Text | None = None
+    unit: Text | None = None
+    length_unit: Text | None = None
+    limit: Number | None = None
+
+
 class Case(Section):
     """A whole case file."""
 
@@ -326,6 +336,7 @@ class Case(Section):
     fit: Fit | None = None
     design: Design = pydantic.Field(default_factory=lambda: Design())
     scenarios: Scenarios | None = None
+    report: Report | None = None
 
     def check(self) -> None:
         """The rules that span several tables."""

@@ -205,4 +205,5 @@ def declare(effect: Effect, model: schema.Model, time: TimeGrid, fields: Fields)
         covariance=covariance,
         correlation_time=duration(f"{key}.correlation_time", table.correlation_time, fields.clock),
         positions=_positions(effect, model, time, fields),
+        unit=table.unit,
     )

@@ -172,6 +172,7 @@ def _unknown_of(name: str, unknown: Unknown, model: Model, initial: Array) -> Un
         response,
         None if unknown.positions is None else as_positions(unknown.positions),
         changes=unknown.correlation_time is not None,
+        unit=unknown.unit,
     )
 
 

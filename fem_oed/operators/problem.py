@@ -18,6 +18,7 @@ from fem_oed.operators.padded import padded_uncertainty
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.prior import Prior, background_of, model_errors_of, unknowns_of
 from fem_oed.operators.readings import Readout
+from fem_oed.operators.report import Report
 from fem_oed.operators.sensors import Sensors
 from fem_oed.operators.site_effects import SITE_EFFECTS, SiteEffects
 from fem_oed.operators.site_model import SiteModel
@@ -76,6 +77,7 @@ class Problem:
         truth: For synthetic readings.
         plan: Defaults for `place`.
         source: The case file, if there is one.
+        report: The title, names and units for its reports and pictures.
 
     Attributes:
         model: The linear or linearised model.
@@ -102,11 +104,14 @@ class Problem:
         truth: Truth | None = None,
         plan: Plan | None = None,
         source: Source | None = None,
+        report: Report | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError("model must be a model; wrap a function in BlackBox.")
         if not isinstance(sensors, Sensors):
             raise InputError("sensors must be sensors; wrap a matrix in Sensors.")
+        if not isinstance(report, Report | None):
+            raise InputError('report must be a Report, such as Report(unit="mg/l").')
         if model.scheme.is_steady and background is not None:
             raise InputError("background has no effect, as a steady model has no initial state.")
         self.layout, self.time, self.comm = model.layout, model.time, model.layout.comm
@@ -132,6 +137,7 @@ class Problem:
         if truth is not None:
             self.check_truth(truth)
         self.truth, self.plan, self.source = truth, plan or Plan(), source
+        self.report = report or Report()
         self._kept: dict[type, Any] = {}
         self._frozen = True
 

@@ -69,6 +69,7 @@ class Uncertainty:
         response: An unknown's B. Without one, the values are added to the state as they are.
         positions: Where pictures mark an unknown.
         changes: False for an unknown that has one value for all time.
+        unit: An unknown's.
     """
 
     name: str
@@ -79,6 +80,7 @@ class Uncertainty:
     response: Response | None = None
     positions: Array | None = None
     changes: bool = True
+    unit: str | None = None
 
     @property
     def is_numbers(self) -> bool:

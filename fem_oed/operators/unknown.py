@@ -21,6 +21,7 @@ class Unknown:
         correlation_time: Windows correlate as exp(−distance of their midpoints / it). By default
             θ never changes.
         positions: Where pictures mark it, shape (points, dimension).
+        unit: For reports and pictures, such as "kg/h".
     """
 
     variable: Any
@@ -29,3 +30,4 @@ class Unknown:
     covariance: Any = None
     correlation_time: float | None = None
     positions: Any = None
+    unit: str | None = None
