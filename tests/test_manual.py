@@ -30,7 +30,7 @@ def test_readme():
 
 
 def test_python_page():
-    names = executed("docs/python.md")
+    names = executed("docs/reference/python.md")
     design, estimated, robust = names["design"], names["estimated"], names["robust"]
     assert design.phi == pytest.approx(names["information"](design.indices))
     assert abs(estimated.phi - design.phi) < 4 * estimated.standard_error
@@ -40,16 +40,19 @@ def test_python_page():
 
 
 def test_unknowns_page():
-    names = executed("docs/unknowns.md")
+    names = executed("docs/guides/find-sources.md")
     promised, found = names["design"].unknowns["leak"], names["estimate"].unknowns["leak"]
     assert found["std"] == pytest.approx(promised["std_posterior"]) and found["std"] < 0.1
     assert abs(found["mean"] - 0.5) < 3 * found["std"]
 
 
 def test_designs_page(tmp_path):
-    design = executed("docs/designs.md")["design"]
+    design = executed("docs/guides/many-winds.md")["design"]
     assert design.proved_optimal and design.worst_loss["target_std_posterior"] <= 0.5
-    texts = [*blocks("docs/designs.md", "csv"), *blocks("docs/designs.md", "toml")]
+    texts = [
+        *blocks("docs/guides/many-winds.md", "csv"),
+        *blocks("docs/guides/many-winds.md", "toml"),
+    ]
     for name, text in zip(("sites.csv", "rose.csv", "town.toml"), texts, strict=True):
         (tmp_path / name).write_text(text, "utf-8")
     town = oed.evaluate(
@@ -60,13 +63,13 @@ def test_designs_page(tmp_path):
 
 
 def test_fitting_page():
-    fitted = executed("docs/fitting.md")["fitted"]
+    fitted = executed("docs/guides/fit-a-case.md")["fitted"]
     for name, true in {"kept": 0.8, "noise": 0.3}.items():
         assert abs(fitted.values[name] - true) < 3 * fitted.standard_errors[name] < 0.25
 
 
 def test_flow_page():
-    names = executed("docs/flow.md")
+    names = executed("docs/guides/flow.md")
     flushed = names["aquifer"].trajectory(1.0).mean(axis=0)
     assert flushed[0] == 1 > flushed[1] > flushed[2] > 0
 
@@ -96,7 +99,7 @@ def test_links():
     for page in [
         ROOT / "README.md",
         *ROOT.glob("demos/*/README.md"),
-        *(ROOT / "docs").glob("*.md"),
+        *(ROOT / "docs").rglob("*.md"),
     ]:
         for link in re.findall(r'(?:\]\(|src=")([\w./#-]+)[)"]', page.read_text("utf-8")):
             name, _, anchor = link.partition("#")

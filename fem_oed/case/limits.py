@@ -1,4 +1,4 @@
-"""The largest inputs that are accepted. docs/case-file.md states them."""
+"""The largest inputs that are accepted. docs/reference/case-file.md states them."""
 
 CASE_BYTES = 10_000_000
 TABLE_BYTES = 200_000_000

@@ -134,7 +134,9 @@ def test_unknowns_against_runs_of_the_model(demo, tmp_path, capsys):
 
 def test_the_manuals_examples():
     names = {}
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-model.md").read_text(), re.S):
+    for code in re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/guides/bring-a-model.md").read_text(), re.S
+    ):
         exec(code, names)
     assert names["design"].proved_optimal and names["totals"].count == 2
     assert not names["changing"].uniform

@@ -1,4 +1,4 @@
-"""The site demos. The figures that are pinned are those of docs/sites.md."""
+"""The site demos. The figures that are pinned are those of docs/guides."""
 
 from runpy import run_path
 
