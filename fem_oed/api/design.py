@@ -4,50 +4,26 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from fem_oed.api.design_map import marked_sites
-from fem_oed.api.marks import marks_of
+from fem_oed.api.design_pictures import DesignPictures, Shown
 from fem_oed.api.recorded_case import recorded_case
 from fem_oed.api.scores import Scored
 from fem_oed.api.trade_off import is_by_cost
-from fem_oed.api.uncertainty import std_note, std_scene
 from fem_oed.assimilation.conditioning import conditioning_on
-from fem_oed.assimilation.variances import Variances
 from fem_oed.fem.projection import Projection
-from fem_oed.operators.domain import Grid
 from fem_oed.operators.plan import Target
-from fem_oed.operators.problem import Problem
-from fem_oed.operators.uncertainty import BACKGROUND
 from fem_oed.report import summaries
 from fem_oed.report.results import write_sensor_layer, write_sensors
-from fem_oed.report.scenes import Scene, SensorScene
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import CapabilityError, ComputationError, InputError
 from fem_oed.runtime.ranks import on_root
 from fem_oed.selection.constraints import Constraints
-from fem_oed.sweeps.gram import Gram
 
 _KEYS = ("method", "upper_bound", "proved_optimal", "time_limit_reached")
 _ANALYSIS = ("gain_curve", "failure_loss", "random_designs", "strong_design")
-
-
-class Shown(NamedTuple):
-    """The problem that a design's pictures show: its own, or that of one scenario.
-
-    Attributes:
-        problem: The problem.
-        scenario: The scenario's name, if it is one.
-        gram: Its K for all sites, if that was found.
-        variances: From some times to the variances of its state with the design.
-    """
-
-    problem: Problem
-    scenario: str | None
-    gram: Gram | None
-    variances: Callable[[list[int]], Variances]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -110,47 +86,13 @@ class Design(Scored):
         asked = {key: self.criterion if callable(v) else v for key, v in self._overrides.items()}
         return entries | {"case": recorded_case(self.problem, asked, self._target)}
 
-    def _scene(self, grid: Grid | None) -> SensorScene | None:
-        sites, candidates = self.problem.sensors, self.problem.candidates
-        if sites.positions is None:
-            return None
-        title = (
-            f"{len(self.indices)} of {candidates.count} {candidates.noun}s, {self._achievement()}"
-        )
-        if self._shown.scenario is not None:
-            title += " at worst" if self.combine == "worst" else " on average"
-        return SensorScene(
-            grid,
-            sites.positions,
-            title=title,
-            scenario=self._shown.scenario,
-            marks=marks_of(self._shown.problem, self._target),
-            **marked_sites(self.problem, self.indices, self.constraints),
-        )
-
-    def _achievement(self) -> str:
-        if self.about_target:
-            intact = self.worst_loss["value_intact"] if self.worst_loss else self.value
-            return f"{intact / 2:.4g} nats about the target"
-        if self.target_std_prior is not None:
-            change = f"{self.target_std_prior:.3g} to {self.target_std_posterior:.3g}"
-            return f"the target's standard deviation from {change}"
-        least = (
-            min(each["phi"] for each in self.scenarios or ()) if self.combine == "worst" else None
-        )
-        return f"{(self.phi if least is None else least) / 2:.4g} nats of information"
+    @property
+    def _pictures(self) -> DesignPictures:
+        return DesignPictures(self, self.constraints, self._target, self._shown)
 
     def plot(self, off_screen: bool | None = None) -> Any:
         """The sensors on the domain, as a `pyvista.Plotter` on rank 0 and None on the others."""
-        domain = self._shown.problem.model.domain
-        scene = self._scene(domain.grid() if domain else None)
-        if scene is None:
-            raise CapabilityError("A picture needs the sites' positions; give them to the sensors.")
-        if self.problem.comm.rank:
-            return None
-        from fem_oed.report.pictures import plotter
-
-        return plotter(scene, off_screen)
+        return self._pictures.plot(off_screen)
 
     def save(
         self,
@@ -182,14 +124,9 @@ class Design(Scored):
         self._note_older(folder, *skipped, *["sensors.geojson"] * (not projection))
         if not (pictures or report):
             return
-        domain = self._shown.problem.model.domain
-        grid = domain.grid() if domain else None
-        scenes: dict[str, Scene | None] = {"sensors": self._scene(grid) if pictures else None}
-        note = ""
-        if report and domain:
-            scenes["std"], note = self._std_scene(grid)
-        paths = {name: folder / f"{name}.png" for name, scene in scenes.items() if scene}
-        self._draw({paths[name]: scene for name, scene in scenes.items() if scene})
+        scenes, note = self._pictures.scenes(sensors=pictures, std=report)
+        paths = {name: folder / f"{name}.png" for name in scenes}
+        self._draw({paths[name]: scene for name, scene in scenes.items()})
         if report:
             self._report(folder / "report.html", paths, note)
 
@@ -200,22 +137,6 @@ class Design(Scored):
         if crs is not None and (positions is None or positions.shape[1] < 2):
             raise CapabilityError("A map needs the sites' x and y; give the sensors positions.")
         return Projection.of(crs)
-
-    def _std_scene(self, grid: Grid | None) -> tuple[Scene | None, str]:
-        problem, scenario = self._shown.problem, self._shown.scenario
-        first = 0 if BACKGROUND in problem.prior.names else 1  # a known start has nothing to show
-        times = sorted({first, self.problem.time.windows})
-        try:
-            found = self._shown.variances(times)
-        except (InputError, ComputationError) as error:
-            warn(f"The report has no map of the standard deviation. {error}")
-            return None, ""
-        positions, note = problem.sensors.positions, std_note(found)
-        read = None if positions is None else positions[problem.candidates.sites(self.indices)]
-        if scenario is not None:
-            which = "is the worst" if self.combine == "worst" else "has the greatest weight"
-            note = f"This is the scenario “{scenario}”, which {which}. {note}"
-        return std_scene(problem, grid, found, read, marks_of(problem, self._target)), note
 
     def _std_by_time(self) -> dict[str, Any] | None:
         gram, problem = self._shown.gram, self.problem

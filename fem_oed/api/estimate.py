@@ -7,21 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from fem_oed.api.estimate_files import unknown_slots, unknowns_scene, write_fields, written_times
-from fem_oed.api.marks import marks_of
+from fem_oed.api.estimate_files import unknown_slots, write_fields, written_times
+from fem_oed.api.estimate_pictures import EstimatePictures
 from fem_oed.api.result import Result
 from fem_oed.api.solution import Solution
-from fem_oed.api.uncertainty import on_grid, std_note
+from fem_oed.api.uncertainty import std_note
 from fem_oed.assimilation.variances import SAMPLES, Variances
 from fem_oed.fem.domain import FunctionDomain
 from fem_oed.fem.fields import state_function
 from fem_oed.fem.linear_model import FiniteElementModel
 from fem_oed.linalg.layout import chunks
-from fem_oed.operators.domain import Grid
 from fem_oed.operators.plan import Target
 from fem_oed.report import summaries
-from fem_oed.report.scenes import FieldScene, Scene
-from fem_oed.report.wording import moment_in
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.checks import integer
 from fem_oed.runtime.console import warn
@@ -180,45 +177,13 @@ class Estimate(Result):
             **{key: _listed(getattr(self, key)) for key in ("mean", "std", "prior_std")},
         }
 
-    def _scene(self, grid: Grid | None) -> FieldScene | None:
-        caption, title = "Estimate", "The most probable state"
-        if np.isnan(self.readings).all():
-            caption, title = "Prior mean", "The state expected before any readings"
-        components = self.problem.comm.bcast(grid and len(grid.components))
-        shown = np.unique(np.linspace(0, len(self.times) - 1, max(2, 6 // components)).round())
-        states = np.column_stack(
-            [self._slots[self.problem.time.states[place]] for place in shown.astype(int)]
-        )
-        fields = on_grid(self.problem.model.domain, grid, {caption: states})
-        marks = marks_of(self.problem, self._target)
-        if grid is None:
-            return None
-        panels = {
-            f"{name}, {moment_in(self.problem.time, self.times[place])}": values[:, column]
-            for name, values in fields.items()
-            for column, place in enumerate(shown.astype(int))
-        }
-        alike = len(grid.components) == 1
-        group = 1 if alike else len(shown)
-        return FieldScene(
-            grid, panels, self._used_positions, title, shared_scale=alike, group=group, marks=marks
-        )
-
     @property
-    def _used_positions(self) -> Array | None:
-        positions = self.problem.sensors.positions
-        return None if positions is None else positions[~np.isnan(self.readings).all(axis=0)]
+    def _pictures(self) -> EstimatePictures:
+        return EstimatePictures(self.problem, self._slots, self.readings, self._target)
 
     def plot(self, off_screen: bool | None = None) -> Any:
         """Snapshots of the estimate, as a `pyvista.Plotter` on rank 0 and None on the others."""
-        if self.problem.model.domain is None:
-            raise CapabilityError("A picture of the state needs a mesh; use `states`.")
-        scene = self._scene(self.problem.model.domain.grid())
-        if scene is None:
-            return None
-        from fem_oed.report.pictures import plotter
-
-        return plotter(scene, off_screen)
+        return self._pictures.plot(off_screen)
 
     def save(self, folder: str | Path, *, pictures: bool = True, samples: int = SAMPLES) -> None:
         """Write estimate.json, and for a model on a mesh estimate.pvd and estimate.png.
@@ -236,7 +201,7 @@ class Estimate(Result):
         if not pictures or problem.model.domain is None:
             self._note_older(folder, "estimate.pvd", "estimate.png", "unknowns.png")
             return
-        system, grid = self._solution.sampler.system, problem.model.domain.grid()
+        system = self._solution.sampler.system
         unknown_fields = (each for each in problem.prior.unknowns.values() if not each.is_numbers)
         times = written_times(problem)
         slots = {slot for each in unknown_fields for slot in unknown_slots(system, each, times)}
@@ -244,11 +209,7 @@ class Estimate(Result):
         if found.error > 0.01:
             warn(f"The standard deviations in estimate.pvd are rough. {std_note(found)}")
         write_fields(folder, system, self._slots, found)
-        marks = marks_of(problem, self._target)
-        scenes: dict[str, Scene | None] = {
-            "estimate.png": self._scene(grid),
-            "unknowns.png": unknowns_scene(system, self._slots, found, self._used_positions, marks),
-        }
-        if not problem.comm.bcast(scenes["unknowns.png"] is not None):
+        scenes = self._pictures.scenes(system, found)
+        if not problem.comm.bcast("unknowns" in scenes):
             on_root(problem.comm, lambda: (folder / "unknowns.png").unlink(missing_ok=True))
-        self._draw({folder / name: scene for name, scene in scenes.items() if scene})
+        self._draw({folder / f"{name}.png": scene for name, scene in scenes.items()})

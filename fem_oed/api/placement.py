@@ -15,7 +15,8 @@ from fem_oed.api.combined_scores import (
     require_survivors,
     with_worst_loss,
 )
-from fem_oed.api.design import Design, Shown
+from fem_oed.api.design import Design
+from fem_oed.api.design_pictures import Shown
 from fem_oed.api.goal import reach_goal
 from fem_oed.api.long_combined import long_combined_placement
 from fem_oed.api.long_placement import long_placement
