@@ -16,18 +16,30 @@ from fem_oed.runtime.errors import CapabilityError
 
 Action = Callable[[Array], Array]
 _PART_BYTES = 128_000_000
+# What a shell has just raised. PETSc's error usually carries it too, but loses it if Python's
+# collector happens to run while PETSc unwinds.
+_raised: list[BaseException] = []
 
 
 @contextmanager
 def unwrapped() -> Iterator[None]:
     """Raise what a shell's Python code raised, not the PETSc error that carries it."""
+    _raised.clear()
     try:
         yield
     except PETSc.Error as error:
-        original = error.__cause__
+        original = _raised.pop() if _raised else error.__cause__
         if original is None:
             raise
         raise original from original.__cause__
+
+
+def _applied(operator: "Operator", block: Array) -> Array:
+    try:
+        return operator.action(block)
+    except BaseException as error:
+        _raised[:] = [error]
+        raise
 
 
 def petsc_reason(error: PETSc.Error) -> str:
@@ -93,10 +105,10 @@ class _Context:
         self.operator = operator
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self.operator.action(x.array_r[:, None])[:, 0]
+        y.array_w[:] = _applied(self.operator, x.array_r[:, None])[:, 0]
 
     def multTranspose(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self.operator.T.action(x.array_r[:, None])[:, 0]
+        y.array_w[:] = _applied(self.operator.T, x.array_r[:, None])[:, 0]
 
     def productSetFromOptions(self, mat: PETSc.Mat, kind: str, A: Any, B: Any, C: Any) -> bool:
         return kind in ("AB", "AtB") and mat == A and "dense" in B.getType()
@@ -114,7 +126,7 @@ class _Context:
         self, mat: PETSc.Mat, product: PETSc.Mat, kind: str, A: Any, B: Any, C: Any
     ) -> None:
         operator = self.operator if kind == "AB" else self.operator.T
-        product.getDenseArray()[:] = operator.action(B.getDenseArray(readonly=True))
+        product.getDenseArray()[:] = _applied(operator, B.getDenseArray(readonly=True))
 
 
 class Operator:
