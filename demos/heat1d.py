@@ -62,7 +62,8 @@ def main() -> None:
         folder = options.out / f"k{k}"
         design.save(folder, report=False)
         if problem.comm.rank == 0:
-            print(f"{design.summary()}\nPicture: {folder / 'sensors.png'}\n")
+            print(f"{design.summary()}\n\nPhi, as the paper gives it: {design.phi:.10g}")
+            print(f"Picture: {folder / 'sensors.png'}\n")
 
 
 if __name__ == "__main__":

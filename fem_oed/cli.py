@@ -77,6 +77,11 @@ def _show(record: dict[str, Any], text: Callable[[Any], str], as_json: bool, qui
         print(json.dumps(record, indent=2) if as_json else text(record), flush=True)
 
 
+def _saved(folder: Path, page: str, no_plot: bool) -> str:
+    has_page = not no_plot and (folder / page).exists()
+    return f"Saved in {folder}" + f". The report is {folder / page}" * has_page
+
+
 def _version(wanted: bool) -> None:
     if wanted:
         print(f"fem-oed {oed.__version__}")
@@ -164,7 +169,8 @@ def place(
         )
         phase("save")
         design.save(folder, pictures=not no_plot)
-    _show(design.record(), lambda r: f"{summaries.design(r)}\n\nSaved in {folder}", as_json, quiet)
+    saved = _saved(folder, "report.html", no_plot)
+    _show(design.record(), lambda r: f"{summaries.design(r)}\n\n{saved}", as_json, quiet)
 
 
 @app.command()
@@ -249,9 +255,8 @@ def assimilate(
         )
         phase("save")
         estimate.save(folder, pictures=not no_plot, samples=samples)
-    _show(
-        estimate.record(), lambda r: f"{summaries.estimate(r)}\nSaved in {folder}", as_json, quiet
-    )
+    saved = _saved(folder, "estimate.html", no_plot)
+    _show(estimate.record(), lambda r: f"{summaries.estimate(r)}\n\n{saved}", as_json, quiet)
 
 
 @app.command()
@@ -274,7 +279,7 @@ def fit(
     folder, changes = _folder(case, out, quiet), parse_settings(settings or ())
     result = oed.fit(case, readings, until=until, set=changes, seed=seed, keep=folder)
     result.save(folder, pictures=not no_plot)
-    then = f"Saved in {folder}. Next: fem-oed place {folder / 'fitted.toml'}"
+    then = f"{_saved(folder, 'fit.html', no_plot)}\nNext: fem-oed place {folder / 'fitted.toml'}"
     _show(result.record(), lambda r: f"{summaries.fitted(r)}\n\n{then}", as_json, quiet)
 
 

@@ -1,10 +1,12 @@
 """What a planner asks of a design, as it stands in design.json."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypedDict
+
+import numpy as np
 
 from fem_oed.api.combined import CombinedObjective
 from fem_oed.api.search import run_search
@@ -17,6 +19,7 @@ from fem_oed.runtime.ranks import on_root
 from fem_oed.selection.analysis import failure_loss, gain_curve, random_scores
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.select import SUBSPACE_METHODS
+from fem_oed.selection.ties import first_best
 from fem_oed.sweeps.numbers import KnownTargetError
 
 _FEWEST_DRAWS, _MOST_DRAWS = 20, 500  # random designs
@@ -63,6 +66,40 @@ def own_analysis(problem: Problem, own: Criterion, indices: list[int]) -> OwnAna
     phase("analysis")
     places = range(len(indices))
     return analysis_entries(problem, indices, gain_curve(own, places), failure_loss(own, places))
+
+
+def installed_first(
+    analysis: OwnAnalysis, own: Criterion, indices: list[int], installed: Sequence[int], rank: bool
+) -> OwnAnalysis:
+    """The same with the installed sensors at the head of the gain curve.
+
+    Args:
+        analysis: With the sensors best first.
+        own: The criterion on the design alone.
+        indices: The design.
+        installed: Those of its sensors that are fixed.
+        rank: Whether to rank the sensors anew, which takes many scores. Else they keep their order.
+    """
+    curve = analysis["gain_curve"]
+    order = sorted((step["index"] for step in curve), key=lambda index: index not in installed)
+    if order == [step["index"] for step in curve]:
+        return analysis
+    values = [step["value"] for step in curve]
+    if rank:
+        state, is_installed = own.start(), np.isin(indices, installed)
+        for number in range(len(indices)):
+            waiting = np.flatnonzero(is_installed[state.candidates] | (number >= len(installed)))
+            best = waiting[first_best(state.value + state.gains[waiting])]
+            state = state.add(int(state.candidates[best]))
+            order[number], values[number] = indices[state.chosen[-1]], state.value
+    elif None not in values:
+        places = [indices.index(index) for index in order]
+        values[:-1] = [own.score(places[:size]) for size in range(1, len(places))]
+    steps = enumerate(zip(order, values, strict=True), 1)
+    return OwnAnalysis(
+        gain_curve=[{"count": n, "index": index, "value": value} for n, (index, value) in steps],
+        failure_loss=analysis["failure_loss"],
+    )
 
 
 def _random_designs(

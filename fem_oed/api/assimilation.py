@@ -200,6 +200,7 @@ def assimilate(
         strong=strong,
         preconditioner=preconditioner,
         _target=target,
+        _held_out=held_out,
         _slots=found.slots,
         _solution=solved,
     )

@@ -6,20 +6,18 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from fem_oed.api.design_pictures import DesignPictures, Shown
+from fem_oed.api.design_report import dearer_error, remembering, std_by_time
 from fem_oed.api.recorded_case import recorded_case
 from fem_oed.api.scores import Scored
 from fem_oed.api.trade_off import is_by_cost
-from fem_oed.assimilation.conditioning import conditioning_on
 from fem_oed.fem.projection import Projection
-from fem_oed.operators.plan import Target
+from fem_oed.operators.overview import overview
 from fem_oed.report import summaries
 from fem_oed.report.results import write_sensor_layer, write_sensors
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import CapabilityError, ComputationError, InputError
-from fem_oed.runtime.ranks import on_root
+from fem_oed.runtime.tables import Block
 from fem_oed.selection.constraints import Constraints
 
 _KEYS = ("method", "upper_bound", "proved_optimal", "time_limit_reached")
@@ -35,7 +33,8 @@ class Design(Scored):
         upper_bound: No feasible design has a higher value; None if no bound was computed.
         proved_optimal: Whether none has a higher value than this one.
         time_limit_reached: Whether the time limit ended the search.
-        gain_curve: The sensors, best first, each with the value of those so far.
+        gain_curve: The sensors, each with the value of those so far: the installed ones, and then
+            the others best first.
         failure_loss: What is lost if each sensor fails; None if a long record makes that too dear.
         random_designs: The values of random feasible designs, and the share that this one beats.
         strong_design: The design made as if the model were perfect, and what it loses.
@@ -58,7 +57,6 @@ class Design(Scored):
     goal: dict[str, Any] | None = field(default=None, repr=False)
     constraints: Constraints = field(repr=False)
     _overrides: dict[str, Any] = field(repr=False)
-    _target: Target | None = field(repr=False)
     _shown: Shown = field(repr=False)
     _trade_off: Callable[[], list[dict[str, Any]]] | None = field(repr=False)
 
@@ -74,9 +72,8 @@ class Design(Scored):
     def _other_sizes(self) -> list[dict[str, Any]] | None:
         return None if self._trade_off is None else self._trade_off()
 
-    def summary(self) -> str:
-        """The sensors and their scores, as the command prints them."""
-        return summaries.design(self.record())
+    def _summary(self) -> list[Block]:
+        return summaries.design_blocks(self.record())
 
     def _entries(self) -> dict[str, Any]:
         entries = super()._entries() | {key: getattr(self, key) for key in (*_KEYS, *_ANALYSIS)}
@@ -88,7 +85,7 @@ class Design(Scored):
 
     @property
     def _pictures(self) -> DesignPictures:
-        return DesignPictures(self, self.constraints, self._target, self._shown)
+        return DesignPictures(self, self.constraints, self._target, remembering(self._shown))
 
     def plot(self, off_screen: bool | None = None) -> Any:
         """The sensors on the domain, as a `pyvista.Plotter` on rank 0 and None on the others."""
@@ -124,11 +121,12 @@ class Design(Scored):
         self._note_older(folder, *skipped, *["sensors.geojson"] * (not projection))
         if not (pictures or report):
             return
-        scenes, note = self._pictures.scenes(sensors=pictures, std=report)
+        maps = self._pictures
+        scenes, note = maps.scenes(sensors=pictures, std=report)
         paths = {name: folder / f"{name}.png" for name in scenes}
         self._draw({paths[name]: scene for name, scene in scenes.items()})
         if report:
-            self._report(folder / "report.html", paths, note)
+            self._report(folder / "report.html", maps.shown, paths, note)
 
     def _projection(self, crs: Any) -> Projection | None:
         source, positions = self.problem.source, self.problem.sensors.positions
@@ -138,19 +136,10 @@ class Design(Scored):
             raise CapabilityError("A map needs the sites' x and y; give the sensors positions.")
         return Projection.of(crs)
 
-    def _std_by_time(self) -> dict[str, Any] | None:
-        gram, problem = self._shown.gram, self.problem
-        if gram is None:
-            return None
-        rows = np.array(problem.observed) - gram.covariance.readout.times.start
-        sites = problem.candidates.sites(self.indices)
-        variances = np.array(conditioning_on(gram, sites, self.taken[:, sites]).variances())
-        prior, posterior = np.sqrt(variances[:, rows, : gram.count].mean(axis=2))
-        times, start = problem.time.reading_times * problem.time.unit_seconds, problem.time.start
-        return {"times": times, "start": start, "prior": prior, "posterior": posterior}
-
-    def _report(self, path: Path, pictures: dict[str, Path], note: str) -> None:
-        by_time, record = self._std_by_time(), self.record()
+    def _report(self, path: Path, shown: Shown, pictures: dict[str, Path], note: str) -> None:
+        record, by_time = self.record(), std_by_time(shown, self.indices)
+        if not (self.criterion == "variance" or self.about_target or self.expected_error):
+            record["expected_error"] = dearer_error(shown, by_time)
         try:
             designs = self.trade_off()
         except (InputError, ComputationError) as error:
@@ -161,19 +150,16 @@ class Design(Scored):
             record["trade_off"] = {"by": by, "designs": designs}
 
         def write() -> None:
-            from fem_oed.report.page import write_report
+            from fem_oed.report.design_page import write_report
 
-            drawn = {name: file for name, file in pictures.items() if file.exists()}
             write_report(
                 path,
                 record,
-                sensor_picture=drawn.get("sensors"),
-                std_picture=drawn.get("std"),
+                overview=overview(self.problem),
+                sensor_picture=pictures.get("sensors"),
+                std_picture=pictures.get("std"),
                 std_note=note,
                 std_by_time=by_time,
             )
 
-        try:
-            on_root(self.problem.comm, write)
-        except Exception as error:  # the results are on disk, and stay valid
-            warn(f"{path} was not written: {error}")
+        self._write_page(path, write)

@@ -15,14 +15,14 @@ from fem_oed.runtime.console import warn
 
 
 def _misfit_words(found: Diagnosis, count: int) -> str:
-    costs = f"the cost is {found.ratio * count / 2:.3g}, where about {count / 2:g} is expected"
+    misfit = f"the misfit is {found.ratio * count / 2:.3g}, where about {count / 2:g} is expected"
     if found.misfit == "small":
         return (
-            f"The readings fit the case too well: {costs}, so the standard deviations are too "
+            f"The readings fit the case too well: {misfit}, so the standard deviations are too "
             "large. Allow less noise or model error, or fit them."
         )
     return (
-        f"The readings do not fit the case: {costs}, so the standard deviations are too small. "
+        f"The readings do not fit the case: {misfit}, so the standard deviations are too small. "
         "Check for faulty readings and wrong units. Else allow more noise or model error, or fit "
         "them."
     )

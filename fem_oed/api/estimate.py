@@ -9,14 +9,17 @@ import numpy as np
 
 from fem_oed.api.estimate_files import unknown_slots, write_fields, written_times
 from fem_oed.api.estimate_pictures import EstimatePictures
+from fem_oed.api.exceedance import exceedance
 from fem_oed.api.result import Result
 from fem_oed.api.solution import Solution
+from fem_oed.api.subject import column_names, subject_of
 from fem_oed.api.uncertainty import std_note
 from fem_oed.assimilation.variances import SAMPLES, Variances
 from fem_oed.fem.domain import FunctionDomain
 from fem_oed.fem.fields import state_function
 from fem_oed.fem.linear_model import FiniteElementModel
 from fem_oed.linalg.layout import chunks
+from fem_oed.operators.overview import overview
 from fem_oed.operators.plan import Target
 from fem_oed.report import summaries
 from fem_oed.runtime.arrays import Array
@@ -24,8 +27,10 @@ from fem_oed.runtime.checks import integer
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import CapabilityError, InputError
 from fem_oed.runtime.ranks import on_root
+from fem_oed.runtime.tables import Block
 
 _MANY_NUMBERS, _DIGITS = 100_000, 9
+_TABLES = ("mean", "std", "prior_std")
 
 
 def _listed(table: Array) -> list[list[float]]:
@@ -44,7 +49,7 @@ class Estimate(Result):
 
     Attributes:
         iterations: Of conjugate gradients.
-        cost: The 4D-Var cost at its minimum, which should be near half the number of readings.
+        cost: The misfit: 4D-Var's function at its minimum, near half the number of readings.
         mean: Of the noise-free reading, shape (times, candidates).
         std: Its posterior standard deviation.
         prior_std: Its standard deviation before the readings.
@@ -58,7 +63,7 @@ class Estimate(Result):
         target_mean: `mean` and `std` of a target that is a mean; else None.
         validation: `count`, `rmse` and `coverage` of the readings held out; None with none.
         diagnostics: `cost_ratio`, `misfit`, `drifts` and `outliers`; None with no readings.
-        costs: The 4D-Var cost after each Gauss-Newton iteration.
+        costs: The misfit after each Gauss-Newton iteration.
         converged: Whether another would change nothing; None if that is not known.
         next_move: How far another would move the estimate, in standard deviations; likewise.
         ensemble: If the estimate comes from an ensemble, the numbers of its `members` and of those
@@ -85,6 +90,7 @@ class Estimate(Result):
     next_move: float | None = dataclasses.field(default=None, repr=False)
     ensemble: dict[str, Any] | None = dataclasses.field(default=None, repr=False)
     _target: Target | None = dataclasses.field(repr=False)
+    _held_out: Array | None = dataclasses.field(default=None, repr=False)
     _slots: list[Array] = dataclasses.field(repr=False)
     _solution: Solution = dataclasses.field(repr=False)
 
@@ -161,20 +167,41 @@ class Estimate(Result):
         by_time = np.stack([slots[time] for time in self.problem.time.states], axis=1)
         return self._for_user(self._states[:, :, None] + by_time)
 
-    def summary(self) -> str:
-        """The main figures, as the command prints them."""
-        return summaries.estimate(self.record())
+    @property
+    def exceedance(self) -> dict[str, Any] | None:
+        """The greatest `chance` that the target is above the `limit` at one place and time.
 
-    def _entries(self) -> dict[str, Any]:
+        With it come that place's `name`, the `time`, `mean` and `std`, and the greatest `chances`
+        for all `names`. It is `of` the target's "mean", "unknowns" or "points", or else of all
+        "sites". None with no limit, or if the target is an unknown field. Not collective.
+        """
+        return self._figures()["exceedance"]
+
+    def _summary(self) -> list[Block]:
+        return summaries.estimate_blocks(self._record_with(self._figures()))
+
+    def _figures(self) -> dict[str, Any]:
+        """The entries with their tables still arrays, as a long record's are slow to list."""
         keys = ["iterations", "cost", "strong", "preconditioner", "log_likelihood"]
         keys += ["unknowns", "target_mean", "validation", "diagnostics"]
-        keys += ["costs", "converged", "next_move", *["ensemble"] * bool(self.ensemble)]
-        return {key: getattr(self, key) for key in keys} | {
-            "target": self.target and {key: table.tolist() for key, table in self.target.items()},
+        keys += ["costs", "converged", "next_move", *["ensemble"] * bool(self.ensemble), "target"]
+        problem, subject = self.problem, subject_of(self.problem, self._target)
+        columns = self.target["mean"].shape[1] if self.target else 0
+        figures = {key: getattr(self, key) for key in keys} | {
+            "subject": subject,
+            "target_names": column_names(problem, subject, columns),
+            "changing": [each.name for each in problem.prior.numbers if each.changes],
             "readings": int(np.sum(~np.isnan(self.readings))),
-            "names": self.problem.sensors.names,
+            "names": problem.sensors.names,
             "times": self.times.tolist(),
-            **{key: _listed(getattr(self, key)) for key in ("mean", "std", "prior_std")},
+            **{key: getattr(self, key) for key in _TABLES},
+        }
+        return figures | {"exceedance": exceedance(problem.report.limit, figures)}
+
+    def _entries(self) -> dict[str, Any]:
+        return self._figures() | {
+            "target": self.target and {key: table.tolist() for key, table in self.target.items()},
+            **{key: _listed(getattr(self, key)) for key in _TABLES},
         }
 
     @property
@@ -186,7 +213,7 @@ class Estimate(Result):
         return self._pictures.plot(off_screen)
 
     def save(self, folder: str | Path, *, pictures: bool = True, samples: int = SAMPLES) -> None:
-        """Write estimate.json, and for a model on a mesh estimate.pvd and estimate.png.
+        """Write estimate.json and estimate.html, and on a mesh estimate.pvd and estimate.png.
 
         Unknown fields on the state's space are in estimate.pvd too, and in unknowns.png. One on
         another space has a series of its own. Of more than 100 windows, 25 times are written;
@@ -194,13 +221,46 @@ class Estimate(Result):
 
         Args:
             folder: Where; it is created.
-            pictures: Whether to write the fields and the picture.
+            pictures: Whether to write the fields, the pictures and the report.
             samples: For the standard deviation fields of a large state.
         """
-        folder, problem = self._write(folder), self.problem
-        if not pictures or problem.model.domain is None:
-            self._note_older(folder, "estimate.pvd", "estimate.png", "unknowns.png")
-            return
+        folder, drawn = self._write(folder), {}
+        if pictures and self.problem.model.domain is not None:
+            drawn = self._save_fields(folder, samples)
+        else:
+            older = ["estimate.pvd", "estimate.png", "unknowns.png"]
+            self._note_older(folder, *older, *["estimate.html"] * (not pictures))
+        if pictures:
+            self._report(folder / "estimate.html", drawn)
+
+    def _report(self, path: Path, pictures: dict[str, Path]) -> None:
+        problem = self.problem
+        rows = np.array(problem.observed) - problem.time.states.start
+
+        def at_all_times(table: Array | None) -> Array:
+            whole = np.full(self.mean.shape, np.nan)
+            whole[rows] = np.nan if table is None else table
+            return whole
+
+        def write() -> None:
+            from fem_oed.report.estimate_charts import SiteReadings
+            from fem_oed.report.estimate_page import write_estimate_report
+
+            tables = self.readings, self._held_out, problem.noise.std
+            write_estimate_report(
+                path,
+                self._record_with(self._figures()),
+                SiteReadings(*map(at_all_times, tables)),
+                overview=overview(problem),
+                state_picture=pictures.get("estimate"),
+                unknowns_picture=pictures.get("unknowns"),
+            )
+
+        self._write_page(path, write)
+
+    def _save_fields(self, folder: Path, samples: int) -> dict[str, Path]:
+        """Write the series and draw the pictures, whose paths it gives by name."""
+        problem = self.problem
         system = self._solution.sampler.system
         unknown_fields = (each for each in problem.prior.unknowns.values() if not each.is_numbers)
         times = written_times(problem)
@@ -212,4 +272,6 @@ class Estimate(Result):
         scenes = self._pictures.scenes(system, found)
         if not problem.comm.bcast("unknowns" in scenes):
             on_root(problem.comm, lambda: (folder / "unknowns.png").unlink(missing_ok=True))
-        self._draw({folder / f"{name}.png": scene for name, scene in scenes.items()})
+        paths = {name: folder / f"{name}.png" for name in scenes}
+        self._draw({paths[name]: scene for name, scene in scenes.items()})
+        return paths

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from fem_oed.api.breaches import breaches
 from fem_oed.api.combined import CombinedObjective, workspaces
 from fem_oed.api.combined_scores import combined_scores
+from fem_oed.api.expected_error import expected_error
 from fem_oed.api.objective import CRITERIA
 from fem_oed.api.recorded_case import recorded_case
 from fem_oed.api.request import listed, plan_with
@@ -46,11 +48,15 @@ class Evaluation(Scored):
     samples: int | None = None
     iterations: float | None = None
     converged: bool | None = None
-    _target: Target | None = field(default=None, repr=False)
     _overrides: dict[str, Any] = field(default_factory=dict, repr=False)
 
+    @property
+    def breaches(self) -> list[str]:
+        """A sentence for each of the case's constraints that the design breaks."""
+        return breaches(self)
+
     def _entries(self) -> dict[str, Any]:
-        entries = super()._entries()
+        entries = super()._entries() | {"breaches": self.breaches}
         if self.standard_error is not None:
             del entries["phi_strong"]
             for key in ("standard_error", "samples", "iterations", "converged"):
@@ -132,12 +138,14 @@ def evaluate(
     works = workspaces(problem, plan, cache, reduce)
     objective = CombinedObjective(problem, works, plan, target)
     with objective.working() as notes:
-        scores = combined_scores(objective, indices).scores
+        scores, _, each = combined_scores(objective, indices)
+        error = expected_error(objective, each)
     asked.pop("seed", None)
     return Evaluation(
         problem=problem,
         seed=works[0].seed,
         warnings=notes,
+        expected_error=error,
         _target=objective.first.target,
         _overrides=asked,
         **scores,

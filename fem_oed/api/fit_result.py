@@ -10,12 +10,12 @@ from fem_oed.api.families import Family
 from fem_oed.api.result import Result
 from fem_oed.api.trials import SITE_STD, SITE_TIME
 from fem_oed.case.site_records import record_entries
+from fem_oed.operators.overview import overview
 from fem_oed.operators.site_effects import SiteEffects, SiteRecord
 from fem_oed.report import summaries
 from fem_oed.report.results import prepare_folder, write_json
-from fem_oed.runtime.console import warn
 from fem_oed.runtime.files import replacing
-from fem_oed.runtime.ranks import on_root
+from fem_oed.runtime.tables import Block
 from fem_oed.runtime.version import RESULT_FORMAT, VERSION
 
 CASE_FILE, RECORD_FILE, REPORT_FILE = "fitted.toml", "site_effects.json", "fit.html"
@@ -120,9 +120,8 @@ class Fit(Result):
         unit = None if time.start is None else time.unit
         return {key: getattr(self, key) for key in keys} | {"time_unit": unit}
 
-    def summary(self) -> str:
-        """The main figures, as the command prints them."""
-        return summaries.fitted(self.record())
+    def _summary(self) -> list[Block]:
+        return summaries.fit_blocks(self.record())
 
     def save(self, folder: str | Path, *, pictures: bool = True) -> None:
         """Write fit.json and fit.html; for a case fitted.toml; for learnt sites site_effects.json.
@@ -146,9 +145,6 @@ class Fit(Result):
         def write() -> None:
             from fem_oed.report.fit_page import write_fit_report
 
-            write_fit_report(folder / REPORT_FILE, self.record(), self.problem.time)
+            write_fit_report(folder / REPORT_FILE, self.record(), overview(self.problem))
 
-        try:
-            on_root(self.problem.comm, write)
-        except Exception as error:  # the results are on disk, and stay valid
-            warn(f"{folder / REPORT_FILE} was not written: {error}")
+        self._write_page(folder / REPORT_FILE, write)

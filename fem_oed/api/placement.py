@@ -6,7 +6,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fem_oed.api.analysis import Comparisons, OwnAnalysis, comparisons, own_analysis
+from fem_oed.api.analysis import (
+    Comparisons,
+    OwnAnalysis,
+    comparisons,
+    installed_first,
+    own_analysis,
+)
 from fem_oed.api.combined import CombinedObjective, workspaces
 from fem_oed.api.combined_scores import (
     CombinedScores,
@@ -17,6 +23,7 @@ from fem_oed.api.combined_scores import (
 )
 from fem_oed.api.design import Design
 from fem_oed.api.design_pictures import Shown
+from fem_oed.api.expected_error import expected_error
 from fem_oed.api.goal import reach_goal
 from fem_oed.api.long_combined import long_combined_placement
 from fem_oed.api.long_placement import long_placement
@@ -112,6 +119,7 @@ def place(
         else:
             placed = _placement(objective, constraints, plan, pivoting, matrix_free)
         chosen, scored, scores = placed.chosen, placed.scored, placed.scored.scores
+        error = expected_error(objective, scored.each, constraints.fixed)
         if _tells_nothing(scores):
             warn(
                 "No site tells anything about the target, so these sensors are arbitrary. Check "
@@ -129,6 +137,7 @@ def place(
         proved_optimal=chosen.proved_optimal,
         time_limit_reached=chosen.time_limit_reached,
         goal=placed.goal,
+        expected_error=error,
         constraints=placed.constraints,
         _overrides=overrides,
         _target=objective.first.target,
@@ -199,6 +208,7 @@ def _long_placement(
         chosen, scored, analysis, constraints, goal = long_combined_placement(
             objective, constraints, plan
         )
+    analysis = installed_first(analysis, scored.intact, chosen.indices, constraints.fixed, False)
     return _Placement(chosen, scored, constraints, analysis, {}, [None] * len(scored.each), goal)
 
 
@@ -232,6 +242,7 @@ def _placement(
         chosen = replace(chosen, upper_bound=None, proved_optimal=False)
 
     analysis = own_analysis(objective.problem, scored.intact, chosen.indices)
+    analysis = installed_first(analysis, scored.intact, chosen.indices, constraints.fixed, True)
     if objective.scenarios:
         scored.scores["scenarios"] = best_alone(
             objective, criteria, constraints, plan, chosen, scored

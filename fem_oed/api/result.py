@@ -14,6 +14,7 @@ from fem_oed.report.results import prepare_folder, write_json
 from fem_oed.report.scenes import Scene
 from fem_oed.runtime.console import recorded, warn, whole_run
 from fem_oed.runtime.ranks import on_root
+from fem_oed.runtime.tables import Block, as_html, as_text, shortened
 from fem_oed.runtime.version import RESULT_FORMAT, VERSION
 
 
@@ -45,7 +46,7 @@ def working_on(problem: Problem, shares: Mapping[str, float] | None = None) -> I
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """A result, the same on every rank. Its methods are collective.
+    """A result, the same on every rank. Its methods are collective, but for those that show it.
 
     Attributes:
         problem: The problem.
@@ -71,9 +72,37 @@ class Result:
         """The result's own part of its record."""
         raise NotImplementedError
 
+    def _summary(self) -> list[Block]:
+        """Its main figures, from what this rank holds already."""
+        raise NotImplementedError
+
+    def summary(self) -> str:
+        """The main figures, as the command prints them. Not collective."""
+        return as_text(self._summary())
+
+    def _notebook_summary(self) -> list[Block]:
+        warnings = "\n".join(f"Warning: {warning}" for warning in self.warnings)
+        return [*shortened(self._summary()), warnings]
+
+    def _repr_html_(self) -> str:
+        return as_html(self._notebook_summary())
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(as_text(self._notebook_summary()))
+
     def record(self) -> dict[str, Any]:
-        """The result as it is stored in JSON."""
-        source = self.problem.source
+        """The result as it is stored in JSON. Not collective."""
+        return self._record_with(self._entries())
+
+    def _record_with(self, entries: dict[str, Any]) -> dict[str, Any]:
+        source, time = self.problem.source, self.problem.time
+        words = dataclasses.asdict(self.problem.report) | {
+            "unknown_units": {
+                name: each.unit for name, each in self.problem.prior.unknowns.items()
+            },
+            "start": None if time.start is None else time.start.isoformat(),
+            "unit_seconds": time.unit_seconds,
+        }
         shared = {
             "format": RESULT_FORMAT,
             "version": VERSION,
@@ -82,8 +111,8 @@ class Result:
             "exact": self.exact,
             "linearised": self.linearised,
             "warnings": list(self.warnings),
+            "report": words,
         }
-        entries = self._entries()
         return shared | entries | {"case": entries.get("case", source and source.resolved)}
 
     def _write(self, folder: str | Path, *more: Callable[[Path, dict[str, Any]], None]) -> Path:
@@ -113,6 +142,13 @@ class Result:
 
         for failure in on_root(self.problem.comm, draw):
             warn(failure)
+
+    def _write_page(self, path: Path, write: Callable[[], None]) -> None:
+        """Write a report on rank 0. A failure is a warning, as the results are on disk already."""
+        try:
+            on_root(self.problem.comm, write)
+        except Exception as error:
+            warn(f"{path} was not written: {error}")
 
     def _note_older(self, folder: Path, *names: str) -> None:
         older = on_root(self.problem.comm, lambda: [n for n in names if (folder / n).exists()])

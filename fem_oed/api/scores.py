@@ -9,15 +9,20 @@ import numpy as np
 from fem_oed.api.objective import Objective, TargetInformation, TargetVariance, information
 from fem_oed.api.result import Result
 from fem_oed.api.sensor_entries import sensor_entries
+from fem_oed.api.subject import subject_of
 from fem_oed.api.variances_left import DesignPosterior, Left
 from fem_oed.assimilation.variances import Variances, field_variances
 from fem_oed.criteria.criterion import Criterion
+from fem_oed.operators.plan import Target
 from fem_oed.operators.uncertainty import MODEL_ERROR
+from fem_oed.report import summaries
 from fem_oed.runtime.arrays import Mask
 from fem_oed.runtime.console import warn
+from fem_oed.runtime.tables import Block
 from fem_oed.sweeps.grouped_gram import by_groups
 
 _TARGET_KEYS = ("variance_removed", "target_std_prior", "target_std_posterior", "target_std_error")
+_OPTIONAL_KEYS = ("expected_error", "worst_loss", "draws", "ensemble")
 _ACCURACY = 1e-6  # the relative rounding error above which a value is not called exact
 
 
@@ -36,6 +41,9 @@ class Scored(Result):
         target_std_prior: The root of the target's mean prior variance.
         target_std_posterior: The same after the readings.
         target_std_error: The estimated error of that; 0 unless the mesh is too large for a trace.
+        expected_error: With another criterion, `std_prior` and `std_posterior` `of` the "target",
+            or if there is none of the state at all "sites" and reading times; for those also
+            `std_installed`, with the installed sensors alone. None if it would take more solves.
         unknowns: For each by name, `std_prior` and `std_posterior`: the roots of its variance,
             averaged over its domain and the windows. A sampled one has `std_error` too. None if Φ
             comes from an estimator.
@@ -63,12 +71,14 @@ class Scored(Result):
     target_std_prior: float | None = field(default=None, repr=False)
     target_std_posterior: float | None = field(default=None, repr=False)
     target_std_error: float | None = field(default=None, repr=False)
+    expected_error: dict[str, Any] | None = field(default=None, repr=False)
     unknowns: dict[str, dict[str, float]] | None = field(default=None, repr=False)
     scenarios: list[dict[str, Any]] | None = field(default=None, repr=False)
     combine: str | None = field(default=None, repr=False)
     worst_loss: dict[str, Any] | None = field(default=None, repr=False)
     draws: dict[str, Any] | None = field(default=None, repr=False)
     ensemble: dict[str, Any] | None = field(default=None, repr=False)
+    _target: Target | None = field(default=None, repr=False)
     _linearised: bool | None = field(default=None, repr=False)
 
     @property
@@ -102,6 +112,9 @@ class Scored(Result):
         """The readings that they take, shape (reading times, sites)."""
         return self.problem.candidates.mask(self.indices)
 
+    def _summary(self) -> list[Block]:
+        return summaries.evaluation_blocks(self.record())
+
     def _entries(self) -> dict[str, Any]:
         keys = [
             "phi",
@@ -115,10 +128,11 @@ class Scored(Result):
         ]
         keys += _TARGET_KEYS if self.variance_removed is not None else ()
         keys += ("combine", "scenarios") if self.scenarios else ()
-        keys += [key for key in ("worst_loss", "draws", "ensemble") if getattr(self, key)]
+        keys += [key for key in _OPTIONAL_KEYS if getattr(self, key)]
         return {
             "sensors": sensor_entries(self.problem, self.indices),
             "candidates": self.problem.candidates.count,
+            "subject": subject_of(self.problem, self._target),
             **({"choose_times": True} if self.problem.sensors.grouping.choose_times else {}),
             **{key: getattr(self, key) for key in keys},
         }
@@ -147,11 +161,15 @@ class Scores(TypedDict, total=False):
 
 
 class ScoredDesign(NamedTuple):
-    """A design's scores, the criterion on its own sites, and its variances at some times."""
+    """A design's scores, the criterion on its own sites, and its variances at some times.
+
+    `target` gives the spread of a target whose information is scored, where that needs no sweep.
+    """
 
     scores: Scores
     criterion: Criterion
     variances: Callable[[list[int]], Variances]
+    target: Callable[[], "Spread"] | None = None
 
 
 class Spread(NamedTuple):
@@ -228,5 +246,10 @@ def exact_scores(objective: Objective, indices: list[int]) -> ScoredDesign:
         caveats.append(lost("value"))
     scores = concluded(objective, scores, unknowns, target, caveats)
     return ScoredDesign(
-        scores, criterion, lambda times: field_variances(posterior.posterior, times, seed=work.seed)
+        scores,
+        criterion,
+        lambda times: field_variances(posterior.posterior, times, seed=work.seed),
+        (lambda: _spread(posterior.of_target(objective.quantity, 0.0)))
+        if isinstance(objective, TargetInformation)
+        else None,
     )

@@ -14,6 +14,7 @@ from fem_oed.operators.covariance import Identity
 from fem_oed.operators.given_arrays import frozen
 from fem_oed.operators.model import Model
 from fem_oed.operators.noise import SiteNoise
+from fem_oed.operators.overview import problem_summary
 from fem_oed.operators.padded import padded_uncertainty
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.prior import Prior, background_of, model_errors_of, unknowns_of
@@ -28,6 +29,7 @@ from fem_oed.operators.uncertainty import MODEL_ERROR
 from fem_oed.operators.unknown import Unknown
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError
+from fem_oed.runtime.tables import as_html, as_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +147,12 @@ class Problem:
         if self._frozen:
             raise AttributeError(f"A problem's {name} cannot be set; build a new Problem.")
         super().__setattr__(name, value)
+
+    def _repr_html_(self) -> str:
+        return as_html(problem_summary(self))
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(as_text(problem_summary(self)))
 
     def check_truth(self, truth: Truth, model: Model | None = None) -> None:
         """Refuse a truth that these sensors cannot read at these times."""

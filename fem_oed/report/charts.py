@@ -1,4 +1,4 @@
-"""The report's charts, as SVG."""
+"""What the reports' charts share: their style, their axes, and drawing them as SVG."""
 
 import io
 import warnings
@@ -8,25 +8,16 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
-from fem_oed.report import design_charts, style
-from fem_oed.report.wording import (
-    axis_name,
-    has_gains,
-    intact_value,
-    measure,
-    moment,
-    number,
-    short,
-)
+from fem_oed.report import style
+from fem_oed.report.wording import Record, short, start_of, stated
 from fem_oed.runtime.arrays import Array, Indices
 
-Record = dict[str, Any]
-
-_MOST_BARS = 12
+SIZE = (4.6, 3.1)  # in inches; a phone shows it at nearly that size
 _MOST_POINTS = 400  # of a line, which is about as many as a chart is wide
 _UNITS = {"Days": 86400, "Hours": 3600, "Minutes": 60, "Seconds": 1}
 _STYLE: dict[Any, Any] = {
@@ -56,138 +47,69 @@ class Chart:
     svg: bytes
 
 
-def planner_charts(record: Record) -> list[Chart]:
-    """A chart for each of the planner's questions that a design's record answers."""
-    questions = {
-        "trade_off": ("How many are enough?", design_charts.trade_off),
-        "scenarios": ("How does it do in each scenario?", design_charts.scenarios),
-        "gain_curve": ("What does each sensor add?", _gain),
-        "failure_loss": ("What if one fails?", _failure),
-        "random_designs": ("Is it better than chance?", _chance),
-        "strong_design": ("Does model error matter?", _model_error),
-    }
-    if not has_gains(record):
-        del questions["gain_curve"]
-    charts = [chart(*entry, record) for key, entry in questions.items() if record.get(key)]
-    if design_charts.visits(record):
-        charts.append(chart("When does each read?", design_charts.schedule, record))
-    return charts
-
-
-def std_chart(std_by_time: Record) -> Chart:
-    """Prior and posterior standard deviation against time."""
-    return chart("How does it change with time?", _std, std_by_time)
-
-
-def chart(
-    question: str,
-    draw: Callable[[Axes, Record], str],
-    data: Record,
-    size: tuple[float, float] = (4.8, 3.1),
-) -> Chart:
+def chart(question: str, draw: Callable[[Axes], str], size: tuple[float, float] = SIZE) -> Chart:
     """Draw on new axes of so many inches. The drawing returns the answer."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=size)
         # Fixed margins: a layout engine would draw each chart twice.
-        answer = draw(figure.add_axes((0.16, 0.16, 0.8, 0.75)), data)
+        bottom, top = 0.52 / size[1], 0.3 / size[1]
+        answer = draw(figure.add_axes((0.17, bottom, 0.78, 1 - bottom - top)))
         svg = io.BytesIO()
         figure.savefig(svg, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Type"]))
     return Chart(question, answer, svg.getvalue())
 
 
-def _gain(axes: Axes, record: Record) -> str:
-    counts, values = ([step[key] for step in record["gain_curve"]] for key in ("count", "value"))
-    axes.plot(counts, values, "o-", color=style.CHOSEN, markersize=5 if len(counts) < 30 else 2)
-    axes.set(xlabel="Number of sensors", ylabel=axis_name(record))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    if min(values) >= 0:
-        axes.set_ylim(0, 1.06 * max(values) or 1)
-    if len(values) == 1:
-        return f"The one sensor gives {number(values[0])}."
-    return (
-        f"Taking the design's sensors best first, the first gives {number(values[0])} "
-        f"and the last adds {number(values[-1] - values[-2])}."
+def size_for(rows: int) -> tuple[float, float]:
+    """That of a chart with a named row for each of so many things."""
+    return SIZE[0], float(np.clip(0.9 + 0.15 * rows, SIZE[1], 7.5))
+
+
+def legend_above(axes: Axes) -> None:
+    """A legend in one line, above the chart."""
+    middle = axes.figure.transFigure.transform((0.5, 0))
+    axes.legend(
+        loc="lower center",
+        bbox_to_anchor=(axes.transAxes.inverted().transform(middle)[0], 0.99),
+        ncols=4,
+        borderpad=0,
+        columnspacing=1,
+        handlelength=1.2,
+        handletextpad=0.4,
     )
 
 
-def _failure(axes: Axes, record: Record) -> str:
-    losses = sorted(record["failure_loss"], key=lambda entry: -entry["loss"])
-    shown = losses[:_MOST_BARS]
-    names = [short(entry["name"]) for entry in shown]
-    left = min(0.42, 0.1 + 0.018 * max(map(len, names)))
-    axes.set_position((left, 0.16, 0.96 - left, 0.8))
-    axes.barh(range(len(shown)), [entry["loss"] for entry in shown], 0.7, color=style.CHOSEN)
-    axes.set_yticks(range(len(shown)), names, color=style.INK)
-    axes.set(xlabel=f"Loss in {measure(record)}", ylim=(max(len(shown), 4) - 0.4, -0.6))
-    axes.locator_params(axis="x", nbins=4)
-    most = _share(losses[0]["loss"], record, intact_value(record))
-    answer = f"Losing sensor {losses[0]['name']} costs most: {most}."
-    if len(shown) < len(losses):
-        answer += f" The chart has the {len(shown)} largest losses, and the table has all."
-    return answer
+def name_rows(axes: Axes, names: list[str]) -> None:
+    """Name the rows from the top, or as many as fit, and leave the names room."""
+    box = axes.get_position()
+    inches = box.height * axes.figure.bbox.height / axes.figure.dpi
+    step = int(np.ceil(0.14 * len(names) / inches))
+    shown = [short(name) for name in names[::step]]
+    size = 10 if len(shown) <= 5 * inches else 8
+    left = min(0.42, 0.06 + 0.0018 * size * max(map(len, shown)))
+    axes.set_position((left, box.y0, box.x1 - left, box.height))
+    axes.set_yticks(range(0, len(names), step), shown, color=style.INK, fontsize=size)
+    axes.set_ylim(len(names) - 0.4, -0.6)
+    axes.grid(axis="y", color=style.GROUND)
+    axes.set_axisbelow(True)
 
 
-def _chance(axes: Axes, record: Record) -> str:
-    random = record["random_designs"]
-    values = [*random["values"], record["value"]]
-    pad = 0.02 * np.ptp(values) + 1e-6 * np.abs(values).max() or 1
-    counts, edges = np.histogram(random["values"], 40, (min(values) - pad, max(values) + pad))
-    axes.stairs(counts, edges, fill=True, color=style.FLOW, label="Random designs")
-    axes.axvline(record["value"], color=style.CHOSEN, linewidth=2, label="This design")
-    axes.set(xlabel=axis_name(record), ylabel="Number of designs")
-    axes.locator_params(nbins=5)
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 0.99), ncols=2, borderpad=0)
-    return (
-        f"It beats {np.floor(1000 * random['share_beaten'] + 1e-9) / 10:g}% of "
-        f"{random['count']:,} random designs, whose mean is {number(random['mean'])} "
-        f"and whose best is {number(random['best'])}."
-    )
-
-
-def _model_error(axes: Axes, record: Record) -> str:
-    strong = record["strong_design"]
-    values = [record["value"], strong["value"]]
-    names = ["This design", "Design that ignores\nmodel error"]
-    bars = axes.bar(names, values, 0.5, color=[style.CHOSEN, style.FLOW])
-    axes.bar_label(bars, [number(value) for value in values], padding=3)
-    axes.set(ylabel=axis_name(record), xlim=(-0.6, 1.6))
-    axes.margins(y=0.1)
-    moved = len(set(strong["sensors"]) - {sensor["index"] for sensor in record["sensors"]})
-    if not moved and len(strong["sensors"]) == len(record["sensors"]):
-        return "A design made as if the model were perfect has the same sensors."
-    verb = "lose" if strong["loss"] >= 0 else "gain"
-    return (
-        f"A design made as if the model were perfect puts {moved} of its "
-        f"{len(strong['sensors'])} sensors elsewhere. Scored with model error, it would "
-        f"{verb} {_share(abs(strong['loss']), record, record['value'])}."
-    )
-
-
-def _std(axes: Axes, data: Record) -> str:
-    prior, posterior = np.asarray(data["prior"]), np.asarray(data["posterior"])
-    line = "o-" if len(prior) < 30 else "-"
-    times, label = np.asarray(data["times"]), "Time"
-    if start := data.get("start"):
-        unit, size = fitting_unit(times[-1])
-        times, label = times / size, f"{unit} from {moment(0, start)}"
-    lines = ("Prior", prior, style.FLOW), ("Posterior", posterior, style.CHOSEN)
-    for name, values, color in lines:
-        shown = _outline(values)
-        axes.plot(times[shown], values[shown], line, color=color, markersize=4, label=name)
-    axes.set(xlabel=label, ylabel="Standard deviation")
-    axes.locator_params(axis="x", nbins=5)
-    if posterior.min() > 0 and prior.max() > 30 * posterior.min():
-        axes.set_yscale("log")
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.minorticks_off()
-    else:
-        axes.set_ylim(0, 1.06 * prior.max() or 1)
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 0.99), ncols=2, borderpad=0)
-    return (
-        "Root mean square over the candidate sites. At the last time the readings take it "
-        f"from {number(prior[-1])} to {number(posterior[-1])}."
-    )
+def time_axis(axes: Axes, record: Record, times: ArrayLike) -> Array:
+    """Mark the x axis with a result's times or dates, and give the places of some times on it."""
+    start, times = start_of(record), np.asarray(times, dtype=float)
+    days = times * (stated(record, "unit_seconds") or 1) / 86400
+    # Matplotlib's dates end with the year 9999, and do not resolve less than a second well.
+    if start is None or start.year + days.max() / 365 > 9000 or 0 < days.max() < 1e-4:
+        axes.set_xlabel("Time")
+        axes.locator_params(axis="x", nbins=5)
+        return times
+    places = dates.date2num(start.replace(tzinfo=None)) + days
+    if np.ptp(days) == 0:
+        axes.set_xlim(places[0] - 1, places[0] + 1)
+    locator = dates.AutoDateLocator(minticks=2, maxticks=6)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    return places
 
 
 def fitting_unit(seconds: float) -> tuple[str, float]:
@@ -196,18 +118,12 @@ def fitting_unit(seconds: float) -> tuple[str, float]:
     return name, _UNITS[name]
 
 
-def _outline(values: Array) -> Indices:
-    """The points that a long line needs: its ends, and the extremes of each short stretch."""
-    every = np.arange(len(values))
-    if len(values) <= _MOST_POINTS:
+def outline(*lines: Array) -> Indices:
+    """The points that long lines need: their ends, and the extremes of each short stretch."""
+    every = np.arange(len(lines[0]))
+    if len(every) <= _MOST_POINTS:
         return every
-    stretches = np.array_split(every, _MOST_POINTS // 2)
-    extremes = [each[pick(values[each])] for each in stretches for pick in (np.argmin, np.argmax)]
+    stretches = np.array_split(every, _MOST_POINTS // 2 // len(lines))
+    picks = [(line, pick) for line in lines for pick in (np.argmin, np.argmax)]
+    extremes = [each[pick(line[each])] for each in stretches for line, pick in picks]
     return np.unique([0, *extremes, every[-1]])
-
-
-def _share(amount: float, record: Record, total: float) -> str:
-    """An amount of the criterion, with its share of the design's value where that has meaning."""
-    if record["criterion"] == "custom" or total <= 0:
-        return number(amount)
-    return f"{number(amount)} ({100 * amount / total:.3g}% of the total)"

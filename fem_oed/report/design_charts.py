@@ -1,129 +1,250 @@
-"""The charts of a design's size, its scenarios and its times of reading."""
+"""The charts of a design's report. Each answers one of a planner's questions."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from fem_oed.report import style
-from fem_oed.report.wording import axis_name, number, short
+from fem_oed.report import findings, style
+from fem_oed.report.charts import (
+    Chart,
+    chart,
+    legend_above,
+    name_rows,
+    outline,
+    size_for,
+    time_axis,
+)
+from fem_oed.report.design_tables import without_each
+from fem_oed.report.measures import Measure, intact_value, quantity
+from fem_oed.report.wording import (
+    Record,
+    amount,
+    counted,
+    headed,
+    money,
+    number,
+    percent,
+    some_of,
+    stated,
+)
 
-Record = dict[str, Any]
-
-_MOST_NAMES = 24  # along an axis
-
-
-def _error_or_value(record: Record) -> tuple[str, str]:
-    """The key of the figure that is drawn, and its name on an axis."""
-    if record["criterion"] == "variance":
-        return "target_std_posterior", "Target's standard deviation"
-    return "value", axis_name(record)
-
-
-def _legend_above(axes: Axes) -> None:
-    axes.legend(
-        loc="lower center", bbox_to_anchor=(0.45, 0.99), ncols=3, borderpad=0, columnspacing=1
-    )
-
-
-def _name_rows(axes: Axes, names: list[str]) -> None:
-    """Name the rows from the top, and leave the names room."""
-    step = -(-len(names) // _MOST_NAMES)
-    shown = [short(name) for name in names[::step]]
-    left = min(0.42, 0.08 + 0.018 * max(map(len, shown)))
-    axes.set_position((left, 0.16, 0.96 - left, 0.75))
-    size = 10 if len(shown) <= 12 else 7
-    axes.set_yticks(range(0, len(names), step), shown, color=style.INK, fontsize=size)
-    axes.set_ylim(len(names) - 0.4, -0.6)
-    axes.grid(axis="y", color=style.GROUND)
-    axes.set_axisbelow(True)
+_MOST_BARS = 12
 
 
-def trade_off(axes: Axes, record: Record) -> str:
-    """The best error or value that was found, against the count or the cost."""
-    key, name = _error_or_value(record)
+def _figure_axis(axes: Axes, measure: Measure, figures: Any) -> None:
+    """A y axis from 0; logarithmic for errors that differ too much for that."""
+    axes.set_ylabel(measure.heading.replace("Information about the target", "Information"))
+    _scale(axes, min(figures), max(figures), measure.is_error)
+
+
+def _scale(axes: Axes, least: float, most: float, is_error: bool) -> None:
+    if is_error and 0 < 30 * least < most:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.minorticks_off()
+    elif least >= 0:
+        axes.set_ylim(0, 1.08 * most or 1)
+
+
+def _trade_off(record: Record, axes: Axes) -> str:
+    measure, noun = Measure(record), findings.bought(record)
     size, points = record["trade_off"]["by"], record["trade_off"]["designs"]
     own = {"count": len(record["sensors"]), "cost": record["cost"]}[size]
-    figure = (record | record.get("worst_loss", {}))[key]
-    sizes, figures = ([point[each] for point in points] for each in (size, key))
+    figure = measure.of_entry(record | record.get("worst_loss", {}))
+    sizes, figures = [point[size] for point in points], [*map(measure.of_entry, points)]
     line: Record = {"drawstyle": "steps-post"} if size == "cost" else {}
     marker = 4 if len(points) < 30 else 2
     axes.plot(sizes, figures, "o-", color=style.FLOW, markersize=marker, label="Best found", **line)
     axes.plot([own], [figure], "o", color=style.CHOSEN, markersize=9, label="This design")
     if goal := record.get("goal"):
         axes.axhline(goal["std"], color=style.TARGET, linestyle="--", linewidth=1, label="Goal")
-    axes.set(xlabel="Cost" if size == "cost" else "Number of sensors", ylabel=name)
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=size == "count", min_n_ticks=1))
-    _legend_above(axes)
+    axes.set_xlabel("Cost" if size == "cost" else f"Number of {noun}s")
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=size == "count", min_n_ticks=1))
+    _figure_axis(axes, measure, [*figures, figure, *([goal["std"]] if goal else [])])
+    legend_above(axes)
 
     def told(point: Record) -> str:
-        what = f"a cost of {number(point['cost'], 6)}" if size == "cost" else point["count"]
-        return f"{number(point[key])} with {what}"
+        what = counted(point["count"], noun)
+        what = f"a cost of {money(point['cost'])}" if size == "cost" else what
+        return f"{measure.digits(measure.of_entry(point))} with {what}"
 
-    answer = f"This design gives {number(figure)}"
-    answer += " after its worst loss." if "worst_loss" in record else "."
+    answer = f"The {measure.name} is {measure.text(figure)} with this design"
+    answer += ", after its worst loss." if "worst_loss" in record else "."
     fewer, more = ([p for p in points if sign * (p[size] - own) > 1e-9 * own] for sign in (-1, 1))
-    others = [*fewer[-1:], *more[:1], *more[1:][-1:]]
-    if others:
-        answer += f" Other sizes give {', '.join(map(told, others))}."
-    return f"{answer} Those are good designs, and not proved best."
+    if others := [*fewer[-1:], *more[:1], *more[1:][-1:]]:
+        answer += f" It would be {some_of([*map(told, others)])}."
+        answer += " Those are good designs, and not proved best."
+    return answer
 
 
-def scenarios(axes: Axes, record: Record) -> str:
-    """How the design does in each scenario, beside the best for that scenario alone."""
-    (key, name), entries = _error_or_value(record), record["scenarios"]
-    own = np.array([entry[key] for entry in entries])
-    best = np.array([entry["best_alone"][key] for entry in entries])
-    rows, size = range(len(entries)), 8 if len(entries) <= 16 else 4
+def _scenarios(record: Record, axes: Axes) -> str:
+    measure, entries = Measure(record), record["scenarios"]
+    own = np.array([measure.of_entry(entry) for entry in entries])
+    best = np.array([measure.of_entry(entry["best_alone"]) for entry in entries])
+    rows, size = range(len(entries)), 8 if len(entries) <= 16 else 5
     axes.hlines(rows, own, best, color=style.RULE, linewidth=2)
     ring: Record = {"markerfacecolor": "white", "markeredgewidth": 1.5, "markersize": size + 1}
     axes.plot(best, rows, "o", color=style.FLOW, label="Best for it alone", **ring)
     axes.plot(own, rows, "o", color=style.CHOSEN, markersize=size - 2, label="This design")
-    axes.set(xlabel=name)
+    axes.set(xlabel=measure.heading)
     axes.locator_params(axis="x", nbins=4)
-    _name_rows(axes, [entry["name"] for entry in entries])
-    _legend_above(axes)
+    name_rows(axes, [entry["name"] for entry in entries])
+    legend_above(axes)
     behind = np.abs(own - best) / np.maximum(np.maximum(own, best), 1e-300)
     if behind.max() < 1e-6:
         return "No better design was found for any scenario alone."
     worst = int(behind.argmax())
     return (
-        f"It falls furthest behind in “{entries[worst]['name']}”: {number(own[worst])}, where a "
-        f"design for that scenario alone gives {number(best[worst])}."
+        f"It falls furthest behind in “{entries[worst]['name']}”: {measure.text(own[worst])}, "
+        f"where a design for that scenario alone gives {measure.text(best[worst])}."
     )
 
 
-def visits(record: Record) -> dict[str, list[Record]]:
-    """The readings that are taken at one time only, by site; a moving sensor's, by its name."""
-    found: dict[str, list[Record]] = {}
+def _gain(record: Record, axes: Axes) -> str:
+    measure, noun, sensors = Measure(record), findings.bought(record), findings.ranked(record)
+    figures = measure.of(np.array([step["value"] for step in record["gain_curve"]]))
+    figures = np.insert(figures, 0, record["target_std_prior"] if measure.is_error else 0)
+    counts, installed = np.arange(len(figures)), sum(each["fixed"] for each in sensors)
+    size = 5 if len(counts) < 30 else 2
+    axes.plot(counts, figures, "o-", color=style.CHOSEN, markersize=size, label="New")
+    if installed:
+        kept: Record = {"color": style.INSTALLED, "markersize": size, "label": "Installed"}
+        axes.plot(counts[: installed + 1], figures[: installed + 1], "o-", **kept)
+        legend_above(axes)
+    axes.set_xlabel(f"Number of {noun}s")
+    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+    _figure_axis(axes, measure, figures)
+
+    def step(count: int) -> str:
+        before, after = figures[count - 1 : count + 1]
+        if measure.is_error:
+            return f"takes the error from {measure.digits(before)} to {measure.text(after)}"
+        return f"adds {measure.text(after - before)}"
+
+    if len(sensors) == 1:
+        return f"The one {noun} {step(1)}."
+    return f"In the order of the table, the first {step(1)}, and the last {step(len(sensors))}."
+
+
+def _failure(record: Record, axes: Axes) -> str:
+    measure, without = Measure(record), without_each(record)
+    names, whole = list(without)[:_MOST_BARS], measure.of(intact_value(record))
+    axes.barh(range(len(names)), [without[name] for name in names], 0.7, color=style.CHOSEN)
+    axes.axvline(whole, color=style.INK, linewidth=1, label="With none lost")
+    axes.set_xlabel(headed(f"{measure.name.split()[0].capitalize()} without it", measure.unit))
+    axes.locator_params(axis="x", nbins=4)
+    name_rows(axes, names)
+    legend_above(axes)
+    answer = (
+        f"{findings.bought(record).capitalize()} {names[0]} would be missed most. Without it the "
+        f"{measure.name} is {measure.text(without[names[0]])}, in place of {measure.digits(whole)}."
+    )
+    if len(names) < len(without):
+        answer += f" The chart has the {len(names)} that matter most."
+    return answer
+
+
+def _chance(record: Record, axes: Axes) -> str:
+    measure, random = Measure(record), record["random_designs"]
+    theirs, own = measure.of(np.array(random["values"])), measure.of(record["value"])
+    figures = [*theirs, own]
+    pad = 0.02 * np.ptp(figures) + 1e-4 * np.abs(figures).max() or 1
+    counts, edges = np.histogram(theirs, 40, (min(figures) - pad, max(figures) + pad))
+    axes.stairs(counts, edges, fill=True, color=style.FLOW, label="Random designs")
+    axes.axvline(own, color=style.CHOSEN, linewidth=2, label="This design")
+    axes.set(xlabel=measure.heading, ylabel="Number of designs")
+    axes.locator_params(nbins=4)
+    legend_above(axes)
+    beaten = round(random["share_beaten"] * random["count"])
+    return (
+        f"It has {findings.against_chance(record)}. It is better than {beaten:,} of "
+        f"{random['count']:,} that meet the same constraints, whose best has "
+        f"{measure.text(measure.of(random['best']))}."
+    )
+
+
+def _model_error(record: Record, axes: Axes) -> str:
+    measure = Measure(record)
+    figures = [measure.of(each["value"]) for each in (record, record["strong_design"])]
+    names = ["This design", "A design that ignores\nthe model's error"]
+    bars = axes.bar(names, figures, 0.5, color=[style.CHOSEN, style.FLOW])
+    axes.bar_label(bars, [*map(measure.digits, figures)], padding=3)
+    axes.set_xlim(-0.6, 1.6)
+    _figure_axis(axes, measure, [0, *figures])
+    advantage = measure.advantage(*figures)
+    small = advantage is not None and 0 < advantage < findings.HARDLY
+    return findings.model_error(record) + (
+        f" The difference is only {percent(advantage or 0)}." * small
+    )
+
+
+def _visits(record: Record) -> dict[str, list[float]]:
+    """The times of readings that are taken singly, by site; a moving sensor's, by its name."""
+    found: dict[str, list[float]] = {}
     for sensor in record["sensors"]:
+        name = sensor["name"].rpartition("@")[0] if record.get("choose_times") else sensor["name"]
         for site in sensor.get("sites", ()):
             if site["time"] is not None:
-                name = sensor["name"].rpartition("@")[0] if record.get("choose_times") else ""
-                found.setdefault(name or sensor["name"], []).append(site)
+                found.setdefault(name, []).append(site["time"])
     return found
 
 
-def schedule(axes: Axes, record: Record) -> str:
-    """When each site or moving sensor reads."""
-    found = visits(record)
-    for row, sites in enumerate(found.values()):
-        times = [site["time"] for site in sites]
-        size = 6 if len(found) <= _MOST_NAMES else 3
-        axes.plot(times, [row] * len(times), "o", color=style.CHOSEN, markersize=size)
-    dates = {site["time"]: site.get("date") for sites in found.values() for site in sites}
-    if all(dates.values()):
-        ticks = sorted(
-            {min(dates, key=lambda t: abs(t - x)) for x in np.linspace(min(dates), max(dates), 3)}
-        )
-        axes.set_xticks(ticks, [str(dates[tick]).replace("T", "\n") for tick in ticks], fontsize=9)
-        axes.margins(x=0.12)
-    else:
-        axes.set(xlabel="Time")
-    _name_rows(axes, list(found))
-    count = sum(map(len, found.values()))
+def _schedule(record: Record, axes: Axes) -> str:
+    found = _visits(record)
+    rows = [row for row, times in enumerate(found.values()) for _ in times]
+    times = [time for times in found.values() for time in times]
+    axes.plot(time_axis(axes, record, times), rows, "o", color=style.CHOSEN, markersize=6)
+    name_rows(axes, list(found))
+    return f"A dot is a reading: {len(times):,} in all, at {counted(len(set(times)), 'time')}."
+
+
+def schedule_chart(record: Record) -> Chart | None:
+    """When each site or moving sensor reads; None if all read throughout."""
+    if not (found := _visits(record)):
+        return None
+    return chart("When does each read?", partial(_schedule, record), size_for(len(found)))
+
+
+def planner_charts(record: Record) -> list[Chart]:
+    """A chart for each of the planner's questions that a design's record answers."""
+    noun = findings.bought(record)
+    questions = {
+        "trade_off": ("How many are enough?", _trade_off),
+        "scenarios": ("How does it do in each scenario?", _scenarios),
+        "gain_curve": (f"What does each {noun} add?", _gain),
+        "failure_loss": ("What if one is lost?", _failure),
+        "random_designs": ("How much better than chance?", _chance),
+        "strong_design": ("Does the model's error change the choice?", _model_error),
+    }
+    if not findings.has_gains(record):
+        del questions["gain_curve"]
+    return [
+        chart(question, partial(draw, record))
+        for key, (question, draw) in questions.items()
+        if record.get(key)
+    ]
+
+
+def _error_by_time(record: Record, by_time: Record, axes: Axes) -> str:
+    before, after = np.asarray(by_time["prior"]), np.asarray(by_time["posterior"])
+    times, line = time_axis(axes, record, by_time["times"]), "o-" if len(before) < 30 else "-"
+    lines = ("With no readings", before, style.FLOW), ("With this design", after, style.CHOSEN)
+    for name, values, color in lines:
+        shown = outline(values)
+        axes.plot(times[shown], values[shown], line, color=color, markersize=4, label=name)
+    unit = stated(record, "unit")
+    axes.set_ylabel(headed("Error at the candidate sites", unit))
+    _scale(axes, after.min(), before.max(), is_error=True)
+    legend_above(axes)
     return (
-        f"{count:,} reading{'s are' if count > 1 else ' is'} taken singly, at {len(dates):,} "
-        f"time{'s' * (len(dates) > 1)}. sensors.csv lists them."
+        f"At the last reading, the error of {quantity(record)} at the candidate sites falls from "
+        f"{number(before[-1], 3)} to {amount(after[-1], unit)}."
     )
+
+
+def error_chart(record: Record, by_time: Record) -> Chart:
+    """The state's error against time, from lists "times", "prior" and "posterior"."""
+    return chart("How does the error change with time?", partial(_error_by_time, record, by_time))

@@ -1,194 +1,182 @@
-"""Results as text for a terminal."""
+"""Results in brief, for a terminal or a notebook."""
 
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
 
-import numpy as np
+from fem_oed.report import design_tables, estimate_findings, findings
+from fem_oed.report.inputs import setting_words, value_words
+from fem_oed.report.measures import (
+    Measure,
+    about,
+    intact_value,
+    main_error,
+    target_unit,
+    target_words,
+)
+from fem_oed.report.nonlinear import nonlinear_rows
+from fem_oed.report.wording import Record, amount, counted, number, point, stated
+from fem_oed.runtime.tables import Block, Table, as_text, shortened
 
-from fem_oed.report.wording import has_gains, intact_value, noun, unit_of
-
-Record = dict[str, Any]
-
-
-def _rows(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-
-
-def _table(heading: list[str], rows: list[list[str]]) -> list[str]:
-    """A table after a blank line, or nothing if it has no rows."""
-    return ["", *_rows([heading, *rows])] if rows else []
-
-
-def _point(position: list[float] | None) -> str:
-    # Rounding at the size of the largest coordinate hides the 1e-17 of a grid's middle.
-    size = max(map(abs, position or [0]))
-    return ", ".join(f"{x if abs(x) > 1e-14 * size else 0:.9g}" for x in position or [])
+Row = Sequence[str | None]
 
 
-def _demands(record: Record) -> list[list[str]]:
-    """The rows of the scenarios' combination, the worst loss and the goal."""
-    rows = []
-    if scenarios := record.get("scenarios"):
-        label = f"{record['combine'].capitalize()} of {len(scenarios)} scenario"
-        rows.append([label + "s" * (len(scenarios) > 1), f"value = {intact_value(record):.10g}"])
-    if loss := record.get("worst_loss"):
-        left = f"value = {record['value']:.10g}"
-        if "target_std_posterior" in loss:
-            left += f", standard deviation {loss['target_std_posterior']:.4g}"
-        rows.append(["After the worst loss", f"{left} (without {', '.join(loss['names'])})"])
+def _labelled(rows: Iterable[Row]) -> Table:
+    """A table of those labels that have something beside them."""
+    return Table([[label or "", text] for label, text in rows if text])
+
+
+def _figures(record: Record) -> Iterator[Row]:
+    """What a design buys, and costs."""
+    measure, roughly = Measure(record), about(record)
+    if measure.is_error or record.get("about_target"):
+        yield "Target", target_words(record)
+    if error := main_error(record):
+        yield error.label, error.words(roughly)
+        if error.installed is not None:
+            yield "With only what is installed", roughly + amount(error.installed, error.unit)
+    if not measure.is_error:
+        figure = roughly + measure.text(measure.of(intact_value(record)))
+        if "standard_error" in record:
+            figure += f" (standard error {number(record['standard_error'] / 2, 2)})"
+        yield measure.name.capitalize(), figure
+    yield "Figures are for", findings.combination(record)
+    if "worst_loss" in record:
+        yield "After the worst loss", findings.worst_loss(record)
     if goal := record.get("goal"):
         proof = "proved" if goal["proved_cheapest"] else "not proved"
-        rows.append(["Goal", f"{goal['std']:.6g} is met; {proof} that no cheaper design meets it"])
-    return rows
+        yield "Goal", f"{findings.goal(record)} is met; {proof} that no cheaper design meets it"
+    if findings.has_costs(record):
+        yield "Cost", findings.cost(record)
 
 
-def _scenarios(record: Record) -> list[str]:
-    """A table of the design's figure in each scenario, and of the best for that one alone."""
-    key, heading = "value", "Value"
-    if "variance_removed" in record:
-        key, heading = "target_std_posterior", "Std after"
-    rows = []
-    for entry in record.get("scenarios") or ():
-        best = [f"{entry['best_alone'][key]:.6g}"] if "best_alone" in entry else []
-        rows.append([entry["name"], f"{entry['weight']:.3g}", f"{entry[key]:.6g}", *best])
-    headings = ["Scenario", "Weight", heading, "Best found for it alone"]
-    return _table(headings[: max(map(len, rows), default=0)], rows)
+def _comparisons(record: Record) -> Iterator[Row]:
+    """How a chosen design stands among others."""
+    if found := findings.chance(record):
+        yield "Against chance", findings.against_chance(record)
+        yield "", "The choice hardly matters." * found.hardly_matters
+    bound = findings.bound(record) or "a better design may exist"
+    yield "Optimality", "proved the best" if record["proved_optimal"] else bound
+    ending = ", ended by the time limit" if record["time_limit_reached"] else ""
+    yield "Search", value_words("method", record["method"]) + ending
 
 
-def scores(record: Record) -> str:
-    """The figures of a design or an evaluation."""
-    gain = f"{record['eig']:.8g} nats (phi = {record['phi']:.10g}"
-    gain += f" +- {record['standard_error']:.3g})" if "standard_error" in record else ")"
-    rows = [["Expected information gain", gain]]
-    if record.get("about_target"):
-        about = f"{intact_value(record) / 2:.8g} nats (value = {intact_value(record):.10g})"
-        rows.append(["About the target alone", about])
-    if record.get("phi_strong") not in (None, record["phi"]):
-        rows.append(["Without model error", f"phi = {record['phi_strong']:.10g}"])
-    if "variance_removed" in record:
-        change = f"{record['target_std_prior']:.4g} to {record['target_std_posterior']:.4g}"
-        rows.append(["Variance removed", f"{record['variance_removed']:.8g}"])
-        rows.append(["Target's standard deviation", change])
-    rows += _demands(record)
-    if record.get("proved_optimal"):
-        rows.append(["Optimality", "proved"])
-    elif record.get("upper_bound") is not None and record["value"] > 0:
-        gap = record["upper_bound"] / record["value"] - 1
-        rows.append(["Optimality", f"no design exceeds {record['upper_bound']:.7g} (+{gap:.2%})"])
-    if record.get("time_limit_reached"):
-        rows.append(["Search", "ended by the time limit"])
-    if any(sensor["cost"] != 1 for sensor in record["sensors"]):
-        rows.append(["Cost", f"{record['cost']:.10g}"])
-    route = record["route"] + ", about the prior mean (linearised)" * record["linearised"]
-    unknowns = [
-        [name, f"{std['std_prior']:.4g}", f"{std['std_posterior']:.4g}", unit_of(record, name)]
-        for name, std in (record.get("unknowns") or {}).items()
+def _route(record: Record) -> Iterator[Row]:
+    yield from nonlinear_rows(record)
+    yield "Route", record["route"] + ("" if record["exact"] else "; the figures are estimates")
+
+
+def _scores(record: Record, more: Iterable[Row]) -> list[Block]:
+    rows = [*_figures(record), *more]
+    if Measure(record).name != "information":
+        rows.append(("Information in all", about(record) + amount(record["eig"], "nats", 4)))
+    rows += _route(record)
+    return [_labelled(rows), design_tables.unknowns(record), design_tables.scenarios(record)]
+
+
+def _size(record: Record) -> str:
+    return f"{len(record['sensors']):,} of {counted(record['candidates'], findings.noun(record))}"
+
+
+def design_blocks(record: Record) -> list[Block]:
+    """A design's sensors, each with what it brings after those above it; then its figures."""
+    return [
+        stated(record, "title") or "",
+        _size(record),
+        design_tables.ranking(record),
+        *_scores(record, _comparisons(record)),
     ]
-    heading = ["Unknown", "Std before", "Std after", ""]
-    return "\n".join(
-        [*_rows([*rows, ["Route", route]]), *_table(heading, unknowns), *_scenarios(record)]
+
+
+def evaluation_blocks(record: Record) -> list[Block]:
+    """The figures of a given design, and the constraints that it breaks."""
+    breaches = enumerate(record.get("breaches") or ())
+    remarks = [("Outside the constraints" * (not place), each) for place, each in breaches]
+    return [stated(record, "title") or "", _size(record), *_scores(record, remarks)]
+
+
+def _estimate_rows(record: Record) -> Iterator[Row]:
+    yield (
+        "Readings",
+        f"{record['readings']:,}" if record["readings"] else "none, so this is the prior",
     )
+    if stated(record, "limit") is not None:
+        yield (
+            f"Chance above {estimate_findings.limit(record)}",
+            estimate_findings.exceedance(record),
+        )
+    if average := record.get("target_mean"):
+        unit = target_unit(record)
+        figure = estimate_findings.with_error(average["mean"], average["std"], unit, "+-")
+        yield "Target", f"{about(record)}{figure}, {target_words(record)}"
+    yield "Error at the candidate sites", estimate_findings.site_error(record)
+    if held_out := record.get("validation"):
+        yield "Readings held out", estimate_findings.prediction(held_out, stated(record, "unit"))
+    if record["readings"]:
+        yield "Misfit", estimate_findings.misfit(record)
+        yield "Log likelihood", f"{record['log_likelihood']:.8g}"
+        yield "CG iterations", str(record["iterations"])
+    yield from _route(record)
+
+
+def estimate_blocks(record: Record) -> list[Block]:
+    """The figures of an assimilation."""
+    target = estimate_findings.target_table(record)
+    return [
+        stated(record, "title") or "",
+        _labelled(_estimate_rows(record)),
+        *shortened([target]),
+        estimate_findings.unknowns_table(record),
+    ]
+
+
+def fitted_settings(record: Record) -> Table:
+    """The values of a fit. The last column has the keys by which a case sets them."""
+    rows = []
+    for key, value in record["values"].items():
+        name, unit = setting_words(record, key)
+        error = record["standard_errors"][key]
+        note = "not determined; see the warnings" * (key in record["undetermined"])
+        rows.append([name, number(value), number(error, 2), unit, note, key * (key != name)])
+    return Table(rows, ["Setting", "Value", "Standard error", "Unit", "", "Key"])
+
+
+def fit_blocks(record: Record) -> list[Block]:
+    """The values of a fit, and how well it predicts."""
+    validation = record["validation"]
+    search = "reached a maximum" if record["converged"] else "did not reach a maximum"
+    rows: list[Row] = [
+        ("Unit of times and rates", record["time_unit"]),
+        ("Readings", f"{record['readings']:,} from {counted(len(validation['sites']), 'site')}"),
+        ("Log likelihood", f"{about(record)}{record['log_likelihood']:.8g}"),
+        ("Search", f"{search} in {record['evaluations']} evaluations"),
+    ]
+    if sites := record["sites"]:
+        share = f"{sites['model_share']:.0%} the model's and the rest the record's"
+        rows.append(("Covariance at the sites", share))
+    if validation["count"]:
+        predicted = estimate_findings.prediction(validation, stated(record, "unit"))
+        rows.append(("Each site left out", predicted))
+    rows += nonlinear_rows(record)
+    return [stated(record, "title") or "", fitted_settings(record).filled(), _labelled(rows)]
 
 
 def design(record: Record) -> str:
-    """A design's sensors, best first, each with what it adds to those above; then its scores."""
-    sensors = {sensor["index"]: sensor for sensor in record["sensors"]}
-    nats = record["criterion"] == "eig"
-    ordered = [sensors[step["index"]] for step in record["gain_curve"]]
-    columns = {
-        "Sensor": [sensor["name"] for sensor in ordered],
-        "Position": [_point(sensor["position"]) for sensor in ordered],
-    }
-    if has_gains(record):
-        added = np.diff([step["value"] for step in record["gain_curve"]], prepend=0.0)
-        heading, unit = ("Adds (nats)", 2) if nats else ("Adds", 1)
-        columns[heading] = [f"{each / unit:.5g}" for each in added]
-    columns[""] = ["installed" if sensor["fixed"] else "" for sensor in ordered]
-    rows = [list(columns), *map(list, zip(*columns.values(), strict=True))]
-    title = f"{len(sensors)} of {record['candidates']} {noun(record)}, by {record['method']}"
-    return "\n".join([title, *_rows(rows), "", scores(record)])
+    """A design as the command prints it."""
+    return as_text(design_blocks(record))
 
 
-def _rms(table: list[list[float]]) -> float:
-    return float((sum(x * x for row in table for x in row) / sum(map(len, table))) ** 0.5)
-
-
-def _span(values: Any) -> str:
-    """A number, or the range of one that differs between windows or has several parts."""
-    return " to ".join(dict.fromkeys([f"{np.min(values):.4g}", f"{np.max(values):.4g}"]))
-
-
-def validated(scores: Record) -> str:
-    """How well some readings were predicted."""
-    return (
-        f"{scores['count']:,}: rms error {scores['rmse']:.4g}, "
-        f"{scores['coverage']:.1%} within their 95% intervals"
-    )
+def scores(record: Record) -> str:
+    """An evaluation, likewise."""
+    return as_text(evaluation_blocks(record))
 
 
 def estimate(record: Record) -> str:
-    """The figures of an assimilation."""
-    count, prior_std = record["readings"], _rms(record["prior_std"])
-    if count:
-        rows = [
-            ["Readings", str(count)],
-            ["CG iterations", str(record["iterations"])],
-            ["Cost", f"{record['cost']:.8g} (about {count / 2:g} if the case is right)"],
-            ["Standard deviation", f"{prior_std:.4g} to {_rms(record['std']):.4g} (rms)"],
-        ]
-        if record.get("log_likelihood") is not None:
-            rows.append(["Log likelihood", f"{record['log_likelihood']:.8g}"])
-    else:
-        rows = [
-            ["Readings", "none, so this is the prior"],
-            ["Standard deviation", f"{prior_std:.4g} (rms)"],
-        ]
-    if held_out := record.get("validation"):
-        rows.append(["Readings held out", validated(held_out)])
-    if target := record.get("target"):
-        throughout, last = _rms(target["std"]), _rms(target["std"][-1:])
-        spread = f"{throughout:.4g} over all times, {last:.4g} at the end (rms)"
-        rows.append(["At the target's points", f"standard deviation {spread}"])
-    if average := record.get("target_mean"):
-        rows.append(["Target's mean", f"{average['mean']:.6g} +- {average['std']:.4g}"])
-    if record.get("linearised"):
-        rows.append(["Model", "linearised about the prior mean"])
-    unknowns = []
-    for name, found in (record.get("unknowns") or {}).items():
-        over = "(least to greatest)" if isinstance(found["mean"], list) else ""
-        note = f"{unit_of(record, name)} {over}".strip()
-        unknowns.append([name, _span(found["mean"]), _span(found["std"]), note])
-    return "\n".join([*_rows(rows), *_table(["Unknown", "Estimate", "Std", ""], unknowns)])
+    """An estimate, likewise."""
+    return as_text(estimate_blocks(record))
 
 
 def fitted(record: Record) -> str:
-    """The values of a fit, and how well it predicts."""
-    settings = [
-        [
-            name,
-            f"{value:.6g}",
-            "" if error is None else f"{error:.3g}",
-            "see the warning" * (name in record["undetermined"]),
-        ]
-        for name, value in record["values"].items()
-        for error in [record["standard_errors"][name]]
-    ]
-    search = "reached a maximum" if record["converged"] else "did not reach a maximum"
-    rows = [
-        ["Readings", f"{record['readings']:,} from {len(record['validation']['sites'])} site(s)"],
-        ["Log likelihood", f"{record['log_likelihood']:.8g}"],
-        ["Search", f"{search} in {record['evaluations']} evaluations"],
-    ]
-    if record["time_unit"]:
-        rows.insert(0, ["Unit of times and rates", record["time_unit"]])
-    if sites := record["sites"]:
-        share = f"{sites['model_share']:.0%} the model's and the rest the record's"
-        rows.append(["Covariance at the sites", share])
-    if record["validation"]["count"]:
-        rows.append(["Each site left out", validated(record["validation"])])
-    return "\n".join(
-        [*_rows([["Setting", "Value", "Standard error", ""], *settings]), "", *_rows(rows)]
-    )
+    """A fit, likewise."""
+    return as_text(fit_blocks(record))
 
 
 def checked(record: Record) -> str:
@@ -201,7 +189,7 @@ def checked(record: Record) -> str:
     if record.get("scheme") == "steady":
         steps, smear = "steady states", ""
     rows = [
-        ["Extent", " to ".join(f"({_point(corner)})" for corner in record["extent"])],
+        ["Extent", " to ".join(f"({point(corner)})" for corner in record["extent"])],
         ["Mesh", f"{record['cells']:,} cells, {record['unknowns']:,} nodal values"],
         ["Time", f"{steps} in {record['windows']:,} windows"],
         ["Candidates", f"{record['candidates']:,}; G has {record['readings']:,} rows, held {held}"],
@@ -214,4 +202,4 @@ def checked(record: Record) -> str:
         ["Checked in the run", f"{later:,} of the steps' coefficients" if later else ""],
         ["Warnings", str(len(record["warnings"]) or "none")],
     ]
-    return "\n".join(["The case is valid.", *_rows([row for row in rows if row[1]])])
+    return f"The case is valid.\n{as_text([_labelled(rows)])}"

@@ -147,6 +147,7 @@ def test_the_demo(tmp_path):
         folder, expected = tmp_path / "advdiff2d-out" / f"k{k}", EXPECTED["advdiff2d"][f"k={k}"]
         design = json.loads((folder / "design.json").read_text())
         assert design["phi"] == pytest.approx(expected["greedy"], rel=1e-7)
-        assert f"{design['eig']:.8g} nats" in done.stdout
+        assert f"{design['eig']:.4g} nats" in done.stdout
+        assert f"{design['phi']:.10g}" in done.stdout
         assert (folder / "sensors.png").exists()
     assert "--cells" in run(demo, "--help").stdout

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from fem_oed.report.page import write_report
+from fem_oed.report.design_page import write_report
 
 NO_CHARTS = dict.fromkeys(["gain_curve", "failure_loss", "random_designs", "strong_design"])
 
@@ -35,7 +35,8 @@ def test_whole_page_is_self_contained_and_names_stay_text(tmp_path, record):
     assert len(page.links) == 7
     assert all(link.startswith("data:image/") for link in page.links)
     names = [sensor["name"] for sensor in record["sensors"]]
-    facts = ["2.5% more", "time limit", "adjoint sweep", "5000000.125", "10 (25% of", "lose 2 (5%"]
+    facts = ["2.5% more", "time limit", "adjoint sweep", "5000000.12", "is 15 nats, in place of 20"]
+    facts += ["would be 19 nats, where this one's is 20 nats", "60% more information than"]
     for words in [*names, *facts, *record["warnings"], "<lake>.msh", "from 3 to 0.5"]:
         assert words in page.text
     failures = ElementTree.fromstring(base64.b64decode(page.links[2].split(",")[1]))
@@ -45,13 +46,13 @@ def test_whole_page_is_self_contained_and_names_stay_text(tmp_path, record):
 @pytest.mark.parametrize(
     ("changes", "said", "unsaid"),
     [
-        ({"proved_optimal": True, "time_limit_reached": False}, "It proved", "time limit"),
+        ({"proved_optimal": True, "time_limit_reached": False}, "It is proved", "time limit"),
         ({"upper_bound": None, "case": None}, "a better design may exist", "proved"),
-        ({"linearised": True}, "linearisation", "approximate"),
-        ({"about_target": True, "value": 7.0}, "target alone: 3.5 nats", "take Φ above"),
+        ({"linearised": True}, "linearis", "are estimates"),
+        ({"about_target": True, "value": 7.0}, "about the target is 3.5 nats", "7 nats"),
         ({"unknowns": {"<b>": {"std_prior": 2, "std_posterior": 0.125}}}, "<b>", "Bias"),
-        ({"exact": False}, "approximate", "is exact"),
-        ({"criterion": "custom", "value": -3.0, "upper_bound": -1.0}, "score -3", "% more"),
+        ({"exact": False}, "are estimates", "is exact"),
+        ({"criterion": "custom", "value": -3.0, "upper_bound": -1.0}, "score is -3", "% more"),
         (
             {
                 "criterion": "variance",
@@ -60,7 +61,7 @@ def test_whole_page_is_self_contained_and_names_stay_text(tmp_path, record):
                 "target_std_posterior": 0.5,
             },
             "from 1 to 0.5",
-            "take Φ above",
+            "The information is",
         ),
     ],
 )
@@ -81,7 +82,7 @@ def test_a_year_of_hours_makes_a_small_page_without_the_analysis_it_lacks(tmp_pa
         tmp_path, record, std_by_time={"times": hours, "prior": prior, "posterior": posterior}
     )
     assert "each sensor add" not in page.text
-    assert "fails" not in page.text
-    assert "8760 entries" in page.text
+    assert "is lost" not in page.text
+    assert "8,760 entries" in page.text
     assert len(page.links) == 3
     assert (tmp_path / "report.html").stat().st_size < 100_000

@@ -1,0 +1,297 @@
+"""What a design's record says, in sentences: what to do, what it buys, and how sure that is."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_oed.report.measures import (
+    Measure,
+    about,
+    intact_value,
+    main_error,
+    subject,
+    target_words,
+    unknown_errors,
+)
+from fem_oed.report.wording import Record, amount, counted, money, number, percent, some_of
+
+HARDLY = 0.02  # an advantage over a typical random design that is too small to matter
+
+
+def noun(record: Record) -> str:
+    """What a candidate is called."""
+    if record.get("choose_times"):
+        return "sample"
+    return "candidate" if any("sites" in sensor for sensor in record["sensors"]) else "site"
+
+
+def bought(record: Record) -> str:
+    """What a chosen candidate is called."""
+    return "sample" if record.get("choose_times") else "sensor"
+
+
+def has_costs(record: Record) -> bool:
+    """Whether the candidates have prices. Without them each counts as 1."""
+    return any(sensor["cost"] not in (None, 1) for sensor in record["sensors"])
+
+
+def has_gains(record: Record) -> bool:
+    """Whether a design's gain curve has all its values. A long record's may have only the last."""
+    values = [step["value"] for step in record.get("gain_curve") or ()]
+    return bool(values) and None not in values
+
+
+def ranked(record: Record) -> list[Record]:
+    """A design's sensors: those installed, and then the others best first."""
+    sensors = {sensor["index"]: sensor for sensor in record["sensors"]}
+    return [sensors[step["index"]] for step in record.get("gain_curve") or record["sensors"]]
+
+
+def new_cost(record: Record) -> float:
+    """The cost of what is not installed yet."""
+    return sum(sensor["cost"] for sensor in record["sensors"] if not sensor.get("fixed"))
+
+
+def cost(record: Record) -> str:
+    """The cost, and the part of it that is still to be spent."""
+    total, new = money(record["cost"]), money(new_cost(record))
+    return total if new == total else f"{total}, of which {new} is new"
+
+
+def _places(record: Record, sensors: list[Record]) -> str:
+    names = [sensor["name"] for sensor in sensors]
+    if record.get("choose_times"):
+        sites, _, times = zip(*(name.rpartition("@") for name in names), strict=True)
+        names = list(dict.fromkeys(sites))
+        return f"at {_named(names)}, at {counted(len(set(times)), 'time')}"
+    return f"at {_named(names)}" if noun(record) == "site" else f"({some_of(names, 12)})"
+
+
+def _named(names: list[str]) -> str:
+    """Sites whose names are mere numbers need a noun."""
+    numbered = all(name.isdigit() for name in names)
+    return f"site{'s' * (len(names) > 1)} " * numbered + some_of(names, 12)
+
+
+def action(record: Record) -> str:
+    """What to do, and what that costs."""
+    sensors = ranked(record)
+    new, kept = ([each for each in sensors if each["fixed"] == fixed] for fixed in (False, True))
+    verb, have = ("Take", "fixed") if record.get("choose_times") else ("Install", "installed")
+    parts = []
+    if new:
+        things = counted(len(new), "new " * bool(kept) + bought(record))
+        parts.append(f"{verb} {things} {_places(record, new)}.")
+    if kept:
+        things = counted(len(kept), f"{have} {bought(record)}")
+        parts.append(f"Keep the {things.removeprefix('1 ')} {_places(record, kept)}.")
+        parts += ["Add no other."] * (not new)
+    if has_costs(record):
+        parts.append(f"The cost is {cost(record)}.")
+    return " ".join(parts)
+
+
+def benefit(record: Record) -> Iterator[str]:
+    """What the readings buy."""
+    error, roughly = main_error(record), about(record)
+    if error:
+        words = f"The readings take the error of {error.of} {error.words(roughly)}."
+        if error.installed is not None and not all(each["fixed"] for each in record["sensors"]):
+            alone = roughly + amount(error.installed, error.unit)
+            words += f" With only what is installed it would be {alone}."
+        yield words
+    unknowns, target = unknown_errors(record), subject(record)
+    if target["kind"] == "unknowns":
+        unknowns = [] if error else [each for each in unknowns if each.of in target["names"]]
+    elif record["criterion"] == "variance" or record.get("about_target"):
+        unknowns = []
+    if unknowns:
+        changes = [f"of {each.of} {each.words(roughly)}" for each in unknowns]
+        yield f"{'They' if error else 'The readings'} take the error {some_of(changes, 4)}."
+    if not (error or unknowns):
+        measure = Measure(record)
+        yield f"The {measure.name} is {roughly}{measure.text(measure.of(intact_value(record)))}."
+
+
+def combination(record: Record) -> str | None:
+    """How the figures combine the scenarios, if there are several."""
+    if (count := len(record.get("scenarios") or ())) < 2:
+        return None
+    return f"the {'weighted mean' if record['combine'] == 'mean' else 'worst'} of {count} scenarios"
+
+
+def worst_loss(record: Record) -> str:
+    """The figure after the worst loss, and whose loss that is."""
+    measure, loss = Measure(record), record["worst_loss"]
+    figure = measure.of_entry(loss | {"value": record["value"]})
+    return f"{about(record)}{measure.text(figure)}, without {some_of(loss['names'])}"
+
+
+def goal(record: Record) -> str:
+    """The error that was asked for."""
+    return amount(record["goal"]["std"], Measure(record).unit, 6)
+
+
+def demands(record: Record) -> Iterator[str]:
+    """The scenarios and the failures that the design is for, and the goal that it meets."""
+    if combined := combination(record):
+        yield f"The figures are for {combined}."
+    if loss := record.get("worst_loss"):
+        count = len(loss["names"])
+        event = f"one {bought(record)} is" if count == 1 else f"{count} {bought(record)}s are"
+        yield (
+            f"The design is chosen to do best if any {event} lost. At worst the "
+            f"{Measure(record).name} is then {worst_loss(record)}."
+        )
+    if record.get("goal"):
+        proved = record["goal"]["proved_cheapest"]
+        proof = "No cheaper design does" if proved else "A cheaper one may exist"
+        yield f"It meets the goal, an error of at most {goal(record)}. {proof}."
+
+
+class Chance(NamedTuple):
+    """A design beside random ones that meet the same constraints.
+
+    Attributes:
+        own: The design's figure.
+        typical: The median of theirs.
+        advantage: The share of that by which the design is better; None for a custom score.
+        hardly_matters: Whether the two are nearly the same.
+    """
+
+    own: float
+    typical: float
+    advantage: float | None
+    hardly_matters: bool
+
+
+def chance(record: Record) -> Chance | None:
+    """None if no random designs were scored."""
+    if not record.get("random_designs"):
+        return None
+    measure = Measure(record)
+    own = measure.of(record["value"])
+    typical = float(np.median(measure.of(np.array(record["random_designs"]["values"]))))
+    advantage = measure.advantage(own, typical)
+    is_equal = abs(own - typical) <= 1e-9 * abs(own)
+    if is_equal and advantage is not None:
+        advantage = 0.0
+    return Chance(
+        own, typical, advantage, is_equal if advantage is None else abs(advantage) < HARDLY
+    )
+
+
+def margin(measure: Measure, advantage: float) -> str:
+    """An advantage, such as "12% less error"."""
+    is_less = (advantage >= 0) == measure.is_error
+    what = "error" if measure.is_error else "information"
+    return f"{percent(abs(advantage))} {'less' if is_less else 'more'} {what}"
+
+
+def against_chance(record: Record) -> str | None:
+    """How much better than chance the design is, as a phrase."""
+    if (found := chance(record)) is None:
+        return None
+    measure = Measure(record)
+    typical = measure.text(found.typical) + " after its worst loss" * ("worst_loss" in record)
+    if found.advantage is None:
+        return (
+            f"a {measure.name} of {measure.text(found.own)}, and a typical random design {typical}"
+        )
+    if not found.advantage:
+        return f"the same as a typical random design ({typical})"
+    return f"{margin(measure, found.advantage)} than a typical random design ({typical})"
+
+
+def chance_sentence(record: Record) -> str | None:
+    """The same as a sentence, which says if the choice hardly matters."""
+    if (found := chance(record)) is None:
+        return None
+    words = f"This design has {against_chance(record)}."
+    if found.hardly_matters:
+        return f"The choice hardly matters. {words} Cost and ease of access may decide."
+    return words
+
+
+def model_error(record: Record) -> str:
+    """What it would cost to ignore the model's error in choosing."""
+    measure, strong = Measure(record), record["strong_design"]
+    own = {sensor["index"] for sensor in record["sensors"]}
+    if own == set(strong["sensors"]):
+        return "Ignoring the model's error would lead to the same design."
+    figures = [measure.of(value) for value in (strong["value"], record["value"])]
+    theirs, ours = map(measure.text, figures)
+    if moved := len(set(strong["sensors"]) - own):
+        change = f"put {moved} of {counted(len(strong['sensors']), bought(record))} elsewhere"
+    else:
+        change = f"leave out {counted(len(own) - len(strong['sensors']), bought(record))}"
+    outcome = f"{theirs}, where this one's is {ours}"
+    if theirs == ours:
+        outcome = f"nearly the same, {ours}"
+    return (
+        f"A design that ignored the model's error would {change}. With that error counted, its "
+        f"{measure.name} would be {outcome}{' (after the worst loss)' * ('worst_loss' in record)}."
+    )
+
+
+def bound(record: Record) -> str | None:
+    """The figure that no design can pass, and how far this one is from it."""
+    if record["upper_bound"] is None:
+        return None
+    measure = Measure(record)
+    limit = measure.of(record["upper_bound"])
+    if measure.is_error and limit == 0:  # which says nothing
+        return None
+    advantage = measure.advantage(limit, measure.of(record["value"]))
+    words = f"no design does better than {measure.text(limit)}"
+    return words if advantage is None else f"{words} ({margin(measure, max(advantage, 0))})"
+
+
+def optimality(record: Record) -> str:
+    """What the search has shown about other designs."""
+    rivals = "that cost no more" if "goal" in record else "within the constraints"
+    if record["proved_optimal"]:
+        words = f"It is proved the best of all designs {rivals}."
+    elif limit := bound(record):
+        words = f"Of those {rivals}, {limit}."
+    else:
+        words = "It is the best that was found, and a better design may exist."
+    if record["time_limit_reached"]:
+        words += " The time limit ended the search."
+    return words
+
+
+def aim(record: Record) -> str:
+    """What the search was after."""
+    if record["criterion"] == "custom":
+        return "The highest score on a criterion that was written for this study."
+    if record["criterion"] == "variance":
+        return (
+            f"The least error of {target_words(record)}. Over several values it is the root of "
+            "their mean variance."
+        )
+    what = target_words(record) if record.get("about_target") else "all that is uncertain"
+    return f"The most information about {what}."
+
+
+def headlines(record: Record) -> Iterator[tuple[str, str]]:
+    """The few figures that head the report, each with its caption."""
+    offered = "candidate site" if noun(record) == "site" else noun(record)
+    yield f"{len(record['sensors']):,}", f"of {counted(record['candidates'], offered)}"
+    if has_costs(record):
+        total, new = money(record["cost"]), money(new_cost(record))
+        yield total, "cost" + f", of which {new} is new" * (new != total)
+    measure, roughly = Measure(record), "≈ " * bool(about(record))
+    unknowns = unknown_errors(record)
+    if subject(record)["kind"] == "unknowns":
+        unknowns = [each for each in unknowns if each.of in subject(record)["names"]]
+    errors = [error] if (error := main_error(record)) else unknowns[:2]
+    for each in errors:
+        change = f"{roughly}{number(each.before, 3)} → {amount(each.after, each.unit)}"
+        yield change, each.label.lower() if error else f"error of {each.of}"
+    if not errors or measure.is_custom:
+        yield roughly + measure.text(measure.of(intact_value(record))), measure.name
+    if (found := chance(record)) and found.advantage is not None:
+        share, _, what = margin(measure, found.advantage).partition("% ")
+        yield f"{share}%", f"{what} than a typical random design"
