@@ -39,6 +39,9 @@ Json = Annotated[bool, _option("--json", help="Print the result alone, as JSON."
 Quiet = Annotated[bool, _option("--quiet", help="Print no progress, warnings or summary.")]
 Seed = Annotated[int | None, _option(help="For random draws. Default: the case's.")]
 Failures = Annotated[int | None, _option(help="Score after the worst loss of so many sensors.")]
+Draws = Annotated[
+    int | None, _option(help="Average a nonlinear problem's score over so many draws of the prior.")
+]
 NoReduce = Annotated[bool, _option("--no-reduce", help="Take every time step in full.")]
 _SENSORS = "all, names such as 3,17,Weir (#3 is always an index), or a design.json."
 
@@ -141,6 +144,7 @@ def place(
         float | None, _option(help="In place of both: the target's standard deviation to reach.")
     ] = None,
     failures: Failures = None,
+    draws: Draws = None,
     method: Annotated[
         str | None, _option(help="auto, greedy, gks, raf, exchange, exact, exhaustive or random.")
     ] = None,
@@ -161,6 +165,7 @@ def place(
             budget=budget,
             goal=goal,
             failures=failures,
+            draws=draws,
             method=method,
             time_limit=time_limit,
             seed=seed,
@@ -178,8 +183,11 @@ def evaluate(
     case: Case,
     sensors: Annotated[str, _option(help=_SENSORS)],
     failures: Failures = None,
-    estimator: Annotated[str, typer.Option(help="exact, slq or xnystrace.")] = "exact",
-    samples: Annotated[int | None, _option(help="The estimator's probes. Default: 16.")] = None,
+    draws: Draws = None,
+    estimator: Annotated[str, typer.Option(help="exact, slq, xnystrace or nested.")] = "exact",
+    samples: Annotated[
+        int | None, _option(help="The estimator's probes (16), or runs for nested (2,000).")
+    ] = None,
     formulation: Annotated[
         str | None, _option(help="preconditioned (default), unpreconditioned, saddle1 or saddle2.")
     ] = None,
@@ -199,6 +207,7 @@ def evaluate(
             problem,
             parse_sensors(sensors, problem),
             failures=failures,
+            draws=draws,
             estimator=estimator,
             formulation=formulation,
             samples=samples,
@@ -217,6 +226,9 @@ def assimilate(
     synthetic: Annotated[bool, _option("--synthetic", help="Read the case's truth.")] = False,
     sensors: Annotated[str | None, _option(help=f"Those that read: {_SENSORS}")] = None,
     strong: Annotated[bool, _option("--strong", help="Take the model as perfect.")] = False,
+    outer: Annotated[
+        int, typer.Option(min=1, help="The most Gauss-Newton iterations, if it is nonlinear.")
+    ] = 1,
     preconditioner: Annotated[str, typer.Option(help="gram, prior or none.")] = "gram",
     samples: Annotated[int, typer.Option(min=2, help="For a large mesh's std fields.")] = 64,
     seed: Seed = None,
@@ -248,6 +260,7 @@ def assimilate(
             values,
             sensors=chosen,
             strong=strong,
+            outer=outer,
             preconditioner=preconditioner,
             seed=seed,
             reduce=not no_reduce,

@@ -5,7 +5,7 @@ import ast
 from support import ROOT
 
 ORDER = ["runtime", "linalg", "operators", "fem", "criteria", "sweeps", "selection"]
-ORDER += ["records", "assimilation", "fitting", "report", "case", "api", "cli"]
+ORDER += ["records", "assimilation", "nonlinear", "fitting", "report", "case", "api", "cli"]
 FENICS, KNOW_FENICS = {"dolfinx", "ufl", "basix"}, {"fem", "case", "api"}
 SEE_OPERATORS_ONLY = set(ORDER[ORDER.index("criteria") : ORDER.index("case")])
 RELEASED_ADDRESSES = {"criteria/costs.py"}  # it only forwards, and nothing imports it

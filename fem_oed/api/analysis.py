@@ -102,15 +102,16 @@ def installed_first(
     )
 
 
-def _random_designs(
-    objective: CombinedObjective,
+def random_designs(
+    problem: Problem,
     criterion: Criterion,
     constraints: Constraints,
     value: float,
     count: int,
+    seed: int,
 ) -> dict[str, Any]:
-    problem = objective.problem
-    draw = partial(random_scores, criterion, constraints, count, objective.first.work.seed)
+    """The values of so many random feasible designs, and the share that this value beats."""
+    draw = partial(random_scores, criterion, constraints, count, seed)
     values = draw() if criterion.user_code else on_root(problem.comm, draw)
     return {
         "count": count,
@@ -139,7 +140,8 @@ def comparisons(
     factorisations *= 5 * math.comb(constraints.largest, failures - 1) if failures else 1
     affordable = min(1e10 / rows**3, 2500) / factorisations
     count = 50 if criterion.user_code else max(_FEWEST_DRAWS, min(_MOST_DRAWS, int(affordable)))
-    drawn = _random_designs(objective, criterion, constraints, value, count)
+    seed = objective.first.work.seed
+    drawn = random_designs(objective.problem, criterion, constraints, value, count, seed)
     found = Comparisons(random_designs=drawn)
     has_rival = objective.has_model_error and objective.holds_covariance and plan.method != "random"
     if criterion.user_code or objective.needs_priors or not has_rival:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from fem_oed.api.diagnostics import diagnostics
+from fem_oed.api.ensemble_estimate import ensemble_solution
+from fem_oed.api.ensemble_scores import is_ensemble
 from fem_oed.api.estimate import Estimate
 from fem_oed.api.evaluation import design_indices, design_mask
 from fem_oed.api.given_readings import readings_table
 from fem_oed.api.long_estimate import long_solution
-from fem_oed.api.long_route import is_long
+from fem_oed.api.outer_loop import Outcome, outer_loop
 from fem_oed.api.result import working_on
 from fem_oed.api.solution import Request, solution
 from fem_oed.api.workspace import Workspace
@@ -24,9 +26,10 @@ from fem_oed.operators.problem import Problem, Truth
 from fem_oed.operators.quantity import Quantity, StateQuantity
 from fem_oed.operators.system import System
 from fem_oed.operators.uncertainty import MODEL_ERROR, Uncertainty
-from fem_oed.runtime.arrays import Array
-from fem_oed.runtime.checks import one_of
-from fem_oed.runtime.errors import InputError
+from fem_oed.runtime.arrays import Array, Indices
+from fem_oed.runtime.checks import integer, one_of
+from fem_oed.runtime.console import warn
+from fem_oed.runtime.errors import CapabilityError, InputError
 
 Names = Iterable[int | str] | str
 
@@ -111,6 +114,34 @@ def _target_mean(system: System, slots: list[Array], quantity: Quantity) -> floa
     return float(np.mean(means))
 
 
+def _solved(request: Request, outer: int) -> Outcome:
+    """By an ensemble, or by Gauss-Newton around the linear solve that suits the record."""
+    problem = request.system.problem
+    if not is_ensemble(problem):
+        return outer_loop(request, outer, lambda r: (long_solution if r.is_long else solution)(r))
+    if outer > 1:
+        raise CapabilityError(
+            "An ensemble's estimate is linear in the readings, and takes no outer iterations. They "
+            "need a black box with an adjoint, or a small one, and no members."
+        )
+    solved, ensemble = ensemble_solution(request)
+    return Outcome(solved, problem, {"ensemble": ensemble})
+
+
+def _diagnostics(outcome: Outcome, used: Indices, table: Array) -> dict[str, Any] | None:
+    """None where a misfit may be the method's fault, and not the readings'."""
+    problem, precision = outcome.problem, outcome.solution.precision
+    if precision is None or not outcome.has_settled:
+        return None
+    forecast = problem.sensors.read(problem.forecast).T[np.ix_(problem.observed, used)]
+    found = diagnostics(problem, used.tolist(), table[:, used], forecast, precision)
+    if found and found["misfit"] == "large" and outcome.entries.get("outer", 1) > 1:
+        warn(
+            "The estimate may also be a local minimum, and a prior mean nearer the truth may help."
+        )
+    return found
+
+
 def assimilate(
     problem: Problem,
     readings: Any = None,
@@ -118,6 +149,7 @@ def assimilate(
     sensors: Names | None = None,
     target: Target | None = None,
     strong: bool = False,
+    outer: int = 1,
     preconditioner: str = "gram",
     tolerance: float = 1e-10,
     max_iterations: int | None = None,
@@ -136,6 +168,8 @@ def assimilate(
             estimate is then scored on those.
         target: Points, or a mean, at which the estimate is wanted too. Default: the case's.
         strong: Whether to take the model as perfect.
+        outer: The most Gauss-Newton iterations, for a nonlinear model or unknown coefficients. With
+            1, the problem is linearised about its prior mean; with more, about the estimate.
         preconditioner: For CG: "gram", which needs a few iterations; "prior", the paper's; "none".
         tolerance: The relative residual at which CG stops.
         max_iterations: After which CG has failed. Default: 200 for "gram", else 50,000.
@@ -144,14 +178,14 @@ def assimilate(
         cache: A folder in which a case's G is saved, and looked for.
 
     Raises:
-        ComputationError: CG did not converge.
+        ComputationError: CG did not converge, or a run of the model failed.
     """
     work = Workspace(problem, seed, cache, reduce)
     by_gram = one_of("preconditioner", preconditioner, PRECONDITIONERS) == "gram"
     limit = (200 if by_gram else 50_000) if max_iterations is None else max_iterations
     if not isinstance(target, Target | None):
         raise InputError("target must be a Target, such as Target(points=[[0.5, 0.5]]).")
-    target = target or problem.plan.target
+    target, outer = target or problem.plan.target, integer("outer", outer, 1)
     without, states = [MODEL_ERROR] if strong else [], problem.time.states
     with working_on(problem, {"sweeps": 2, "solve": 1}) as notes:
         table, held_out = _split(problem, readings, sensors)
@@ -159,18 +193,16 @@ def assimilate(
         taken = ~np.isnan(table[:, used])
         system = System(problem.strong() if strong else problem, used, taken)
         quantity, values = None if target is None else work.quantity(target), table[:, used][taken]
-        request = Request(work, system, without, values, quantity, preconditioner, tolerance, limit)
-        long = by_gram and is_long(problem, problem.sensors.count)
-        solved = (long_solution if long else solution)(request)
-        found = solved.found
-        forecast = problem.sensors.read(problem.forecast).T[np.ix_(problem.observed, used)]
-        diagnosis = diagnostics(problem, used.tolist(), table[:, used], forecast, solved.precision)
+        solver = preconditioner, tolerance, limit
+        outcome = _solved(Request(work, system, without, values, target, quantity, *solver), outer)
+        solved, found = outcome.solution, outcome.solution.found
+        diagnosis = _diagnostics(outcome, used, table)
 
         unknowns, at_points, target_mean = {}, None, None
         for unknown, variances in zip(problem.prior.numbers, solved.number_variances, strict=True):
             means = _number_values(system, found.slots, unknown)
             unknowns[unknown.name] = _numbers_estimate(means, variances, unknown)
-        if isinstance(quantity, StateQuantity) and target and target.points is not None:
+        if isinstance(quantity, StateQuantity) and target and target.is_at_points:
             means = _at_probes(system, found.slots, quantity)
             at_points = {"mean": means[states], "std": solved.probe_std[states]}
         if quantity is not None and solved.mean_variance is not None:
@@ -199,6 +231,7 @@ def assimilate(
         readings=table,
         strong=strong,
         preconditioner=preconditioner,
+        **outcome.entries,
         _target=target,
         _held_out=held_out,
         _slots=found.slots,

@@ -51,6 +51,7 @@ def workspaces(
     if not isinstance(scenarios, Scenarios):
         raise InputError('scenarios must be Scenarios, such as Scenarios({"west": problem}).')
     problems, found = scenarios.versions_of(problem), []
+    cache = None if scenarios.are_drawn else cache
     for each in problems:
         owner = _least_noisy(each, problems)
         name = scenarios.names[problems.index(owner)].encode(errors="replace")

@@ -62,12 +62,15 @@ class Estimate(Result):
         target: `mean` and `std` at the target's points, shape (times, points); None with none.
         target_mean: `mean` and `std` of a target that is a mean; else None.
         validation: `count`, `rmse` and `coverage` of the readings held out; None with none.
-        diagnostics: `cost_ratio`, `misfit`, `drifts` and `outliers`; None with no readings.
+        diagnostics: `cost_ratio`, `misfit`, `drifts` and `outliers`; None with no readings, or
+            if a linearisation or an ensemble is too rough to judge them by.
+        outer: The Gauss-Newton iterations that were allowed, or 1 if the problem is linear.
         costs: The misfit after each Gauss-Newton iteration.
         converged: Whether another would change nothing; None if that is not known.
         next_move: How far another would move the estimate, in standard deviations; likewise.
-        ensemble: If the estimate comes from an ensemble, the numbers of its `members` and of those
-            `held_out`, and the `std_error` of the standard deviations. Else None.
+        ensemble: If the estimate comes from an ensemble, the number of its `members`; the
+            `mean_error`, by which more members could move `mean` (rms); and the relative
+            `std_error` of a standard deviation. Else None.
     """
 
     file = "estimate.json"
@@ -85,6 +88,7 @@ class Estimate(Result):
     target_mean: dict[str, float] | None = dataclasses.field(repr=False)
     validation: dict[str, Any] | None = dataclasses.field(repr=False)
     diagnostics: dict[str, Any] | None = dataclasses.field(repr=False)
+    outer: int = dataclasses.field(default=1, repr=False)
     costs: list[float] = dataclasses.field(default_factory=list, repr=False)
     converged: bool | None = dataclasses.field(default=None, repr=False)
     next_move: float | None = dataclasses.field(default=None, repr=False)
@@ -93,6 +97,11 @@ class Estimate(Result):
     _held_out: Array | None = dataclasses.field(default=None, repr=False)
     _slots: list[Array] = dataclasses.field(repr=False)
     _solution: Solution = dataclasses.field(repr=False)
+
+    @property
+    def linearised(self) -> bool:
+        """Whether it holds for a linearisation, as an ensemble's does not."""
+        return self.ensemble is None and self.problem.linearised
 
     @property
     def _states(self) -> Array:
@@ -184,7 +193,8 @@ class Estimate(Result):
         """The entries with their tables still arrays, as a long record's are slow to list."""
         keys = ["iterations", "cost", "strong", "preconditioner", "log_likelihood"]
         keys += ["unknowns", "target_mean", "validation", "diagnostics"]
-        keys += ["costs", "converged", "next_move", *["ensemble"] * bool(self.ensemble), "target"]
+        keys += ["outer", "costs", "converged", "next_move", "target"]
+        keys += ["ensemble"] * bool(self.ensemble)
         problem, subject = self.problem, subject_of(self.problem, self._target)
         columns = self.target["mean"].shape[1] if self.target else 0
         figures = {key: getattr(self, key) for key in keys} | {

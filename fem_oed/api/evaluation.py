@@ -10,26 +10,24 @@ import numpy as np
 from fem_oed.api.breaches import breaches
 from fem_oed.api.combined import CombinedObjective, workspaces
 from fem_oed.api.combined_scores import combined_scores
+from fem_oed.api.draws import averaged, checked_draws
+from fem_oed.api.ensemble_scores import EnsembleObjective, is_ensemble
 from fem_oed.api.expected_error import expected_error
 from fem_oed.api.objective import CRITERIA
 from fem_oed.api.recorded_case import recorded_case
 from fem_oed.api.request import listed, plan_with
 from fem_oed.api.result import working_on
+from fem_oed.api.sampled_phi import NESTED, by_nested_runs, by_probes
 from fem_oed.api.scores import Scored
 from fem_oed.api.workspace import Workspace
 from fem_oed.criteria.estimators import ESTIMATORS, MAX_ITERATIONS
-from fem_oed.operators.formulations import FORMULATIONS, formulate
-from fem_oed.operators.plan import Target
+from fem_oed.operators.plan import Plan, Target
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.scenarios import Scenarios
-from fem_oed.operators.system import System
 from fem_oed.runtime.arrays import Array, Mask
-from fem_oed.runtime.checks import integer, one_of
+from fem_oed.runtime.checks import one_of
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import CapabilityError, InputError
-
-SAMPLES = 16
-_FEW_SAMPLES = 5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -38,9 +36,11 @@ class Evaluation(Scored):
 
     Attributes:
         standard_error: Of an estimated Φ.
-        samples: The number of probes.
+        samples: The number of probes, or of runs.
         iterations: Lanczos steps for a probe, on average.
-        converged: Whether Lanczos converged; if not, the error exceeds the standard error.
+        converged: Whether Lanczos converged; if not, the error exceeds the standard error. For
+            nested Monte Carlo, whether the runs were enough to bring its two bounds together.
+        bounds: For nested Monte Carlo, estimates of Φ that are too low and too high on average.
     """
 
     file = "evaluation.json"
@@ -48,6 +48,7 @@ class Evaluation(Scored):
     samples: int | None = None
     iterations: float | None = None
     converged: bool | None = None
+    bounds: tuple[float, float] | None = field(default=None, repr=False)
     _overrides: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
@@ -61,6 +62,7 @@ class Evaluation(Scored):
             del entries["phi_strong"]
             for key in ("standard_error", "samples", "iterations", "converged"):
                 entries[key] = getattr(self, key)
+        entries |= {"bounds": list(self.bounds)} if self.bounds else {}
         case = recorded_case(
             self.problem, self._overrides | {"criterion": self.criterion}, self._target
         )
@@ -94,6 +96,7 @@ def evaluate(
     target: Target | None = None,
     failures: int | None = None,
     scenarios: Scenarios | None = None,
+    draws: int | None = None,
     estimator: str = "exact",
     formulation: str | None = None,
     samples: int | None = None,
@@ -111,90 +114,74 @@ def evaluate(
         target: What the criterion is about. Default: the case's.
         failures: The value is that after the worst loss of so many sensors. Default: the case's.
         scenarios: Versions of the problem, over which it is combined. Default: the case's.
-        estimator: "exact", "slq" or "xnystrace".
+        draws: The value is the mean over the linearisations about so many draws from the prior.
+            Default: the case's.
+        estimator: "exact", "slq" or "xnystrace"; or "nested", for Φ with nothing linearised.
         formulation: For an estimator: "preconditioned" (default), "unpreconditioned", "saddle1"
             or "saddle2". XNysTrace takes only the first.
-        samples: The number of probes of an estimator (16).
+        samples: The number of probes of an estimator (16), or of runs for "nested" (2,000).
         max_iterations: The most Lanczos steps for a probe.
         seed: For the probes. Default: the case's.
         reduce: Whether G may come from the reduced sweep.
         cache: A folder in which a case's G is saved, and looked for.
     """
     given = {"criterion": criterion, "failures": failures, "scenarios": scenarios}
-    plan, asked = plan_with(problem, given | {"seed": seed})
+    plan, asked = plan_with(problem, given | {"draws": draws, "seed": seed})
     indices = design_indices(problem, sensors)
-    if one_of("estimator", estimator, ("exact", *ESTIMATORS)) != "exact":
+    if one_of("estimator", estimator, ("exact", *ESTIMATORS, NESTED)) != "exact":
         if criterion not in (None, "eig") or target is not None:
             raise InputError(
                 "The estimators give Φ only; a target or the variance criterion needs 'exact'."
             )
         if plan.failures or plan.scenarios:
             raise InputError("The estimators take no scenarios or failures; those need 'exact'.")
-        work = Workspace(problem, seed, cache, reduce)
-        return _estimated(work, indices, estimator, formulation, samples, max_iterations)
+        if draws:
+            raise InputError("The estimators take no draws; those need 'exact'.")
+        seed = Workspace(problem, seed, cache, reduce).seed
+        if estimator == NESTED:
+            found = by_nested_runs(problem, indices, seed, formulation, samples)
+        else:
+            found = by_probes(
+                problem, indices, seed, estimator, formulation, samples, max_iterations
+            )
+        return Evaluation(problem=problem, seed=seed, indices=indices, exact=False, **found)
     if formulation is not None or samples is not None:
         raise InputError("formulation and samples apply to an estimator; choose slq or xnystrace.")
     one_of("criterion", plan.criterion, CRITERIA)
-    works = workspaces(problem, plan, cache, reduce)
-    objective = CombinedObjective(problem, works, plan, target)
-    with objective.working() as notes:
-        scores, _, each = combined_scores(objective, indices)
-        error = expected_error(objective, each)
     asked.pop("seed", None)
-    return Evaluation(
-        problem=problem,
-        seed=works[0].seed,
-        warnings=notes,
-        expected_error=error,
-        _target=objective.first.target,
-        _overrides=asked,
-        **scores,
-    )
 
-
-def _estimated(
-    work: Workspace,
-    indices: list[int],
-    estimator: str,
-    formulation: str | None,
-    samples: int | None,
-    max_iterations: int,
-) -> Evaluation:
-    name = one_of("formulation", formulation or FORMULATIONS[0], FORMULATIONS)
-    samples = integer("samples", SAMPLES if samples is None else samples, 2)
-    if estimator == "xnystrace" and name != "preconditioned":
-        raise InputError(
-            "xnystrace needs a positive semidefinite logarithm, which only the preconditioned "
-            "formulation has. Use that, or slq."
+    def exactly(own: Plan) -> Evaluation:
+        works = workspaces(problem, own, cache, reduce)
+        objective = CombinedObjective(problem, works, own, target)
+        with objective.working() as notes:
+            scores, _, each = combined_scores(objective, indices)
+            error = expected_error(objective, each)
+        return Evaluation(
+            problem=problem,
+            seed=works[0].seed,
+            warnings=notes,
+            expected_error=error,
+            _target=objective.first.target,
+            _overrides=asked,
+            **scores,
         )
-    limit = integer("max_iterations", max_iterations, 1)
-    with working_on(work.problem) as notes:
-        sites, taken = work.problem.candidates.sites(indices), work.problem.candidates.mask(indices)
-        matrix = formulate(System(work.problem, sites, taken[:, sites]), name)
-        found = ESTIMATORS[estimator](matrix, samples, work.seed, max_iterations=limit)
-        if samples < _FEW_SAMPLES:
-            warn(
-                f"With only {samples} samples the standard error is itself unreliable, and the "
-                f"estimate may be off by many times that. Use {_FEW_SAMPLES} or more."
-            )
-        if not found.converged:
-            warn(
-                f"Lanczos has not converged after {found.iterations:.0f} steps, so the estimate "
-                "may be off by far more than its standard error."
-            )
+
+    if is_ensemble(problem):
+        return _by_ensemble(problem, plan, target, indices)
+    if not checked_draws(plan):
+        return exactly(plan)
+    with working_on(problem):
+        return averaged(problem, plan, exactly)
+
+
+def _by_ensemble(
+    problem: Problem, plan: Plan, target: Target | None, indices: list[int]
+) -> Evaluation:
+    with working_on(problem) as notes:
+        objective = EnsembleObjective(problem, plan, target)
+        scores = objective.scores(indices)
     return Evaluation(
-        problem=work.problem,
-        seed=work.seed,
-        warnings=notes,
-        indices=indices,
-        value=found.value,
-        phi=found.value,
-        route=f"{estimator}, {name}",
-        exact=False,
-        standard_error=found.standard_error,
-        samples=samples,
-        iterations=found.iterations,
-        converged=found.converged,
+        problem=problem, seed=plan.seed, warnings=notes, _target=objective.target, **scores
     )
 
 

@@ -9,6 +9,7 @@ from fem_oed.api.long_route import FILTER, reads_few, require_estimate_memory
 from fem_oed.api.scores import lost
 from fem_oed.api.solution import Request, Solution
 from fem_oed.assimilation.long_posterior import LongPosterior, long_variances
+from fem_oed.assimilation.map_estimate import MapEstimate
 from fem_oed.linalg.layout import Layout
 from fem_oed.operators.quantity import StateQuantity
 from fem_oed.records.kalman import Filter
@@ -84,6 +85,12 @@ def _sensors_filter(request: Request) -> Filter:
     problem, used = request.system.problem, request.system.sites
     chain = Functionals(problem, used, reduce=request.work.reduce).reduction.chain
     return Sensed(chain, range(len(used)), problem.noise.among(used)).filter(request.system.taken)
+
+
+def long_map_estimate(request: Request) -> MapEstimate:
+    """The MAP estimate alone."""
+    posterior = LongPosterior(request.system, _sensors_filter(request))
+    return posterior.estimate(request.values, request.tolerance, request.max_iterations)
 
 
 def long_solution(request: Request) -> Solution:

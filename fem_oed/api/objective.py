@@ -12,7 +12,7 @@ from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.difference import InformationDifference
 from fem_oed.criteria.information import Information
 from fem_oed.criteria.variance import VarianceRemoved
-from fem_oed.operators.plan import Plan, Target
+from fem_oed.operators.plan import EntriesTarget, Plan, Target
 from fem_oed.operators.quantity import Quantity, StateQuantity, UnknownQuantity
 from fem_oed.operators.readings import Sites
 from fem_oed.runtime.checks import one_of
@@ -196,11 +196,14 @@ class TargetVariance(Objective):
         return VarianceRemoved(matrix, products)
 
 
-def _case_target(plan: Plan, criterion: str) -> Target | None:
-    """The case's target. If that is the state's variance, "eig" in its place means Φ."""
-    if plan.target is None or criterion in ("variance", plan.criterion):
-        return plan.target
-    return plan.target if len(plan.target.unknowns) or plan.target.mean else None
+def target_of(plan: Plan, criterion: str, target: Target | None) -> Target | None:
+    """A target, or else the plan's. If that is the state's variance, "eig" in its place means Φ."""
+    if not isinstance(target, Target | None):
+        raise InputError("target must be a Target, such as Target(points=[[0.5, 0.5]], times=[1]).")
+    if target is not None or plan.target is None or criterion in ("variance", plan.criterion):
+        return target or plan.target
+    is_numbers = len(plan.target.unknowns) or isinstance(plan.target, EntriesTarget)
+    return plan.target if is_numbers or plan.target.mean else None
 
 
 def _check_information_target(objective: TargetInformation) -> None:
@@ -226,16 +229,12 @@ def objective_of(
 
     A criterion that is a function has the objective Φ beside it.
     """
-    if not isinstance(target, Target | None):
-        raise InputError("target must be a Target, such as Target(points=[[0.5, 0.5]], times=[1]).")
     if callable(criterion):
         if target is not None:
             raise InputError("target has no effect on a criterion of your own. Remove it.")
         return Objective(work)
-    target = target or _case_target(
-        plan or work.problem.plan, one_of("criterion", criterion, CRITERIA)
-    )
-    if one_of("criterion", criterion, CRITERIA) == "eig" and target is None:
+    target = target_of(plan or work.problem.plan, one_of("criterion", criterion, CRITERIA), target)
+    if criterion == "eig" and target is None:
         return Objective(work)
     if not work.problem.prior.model.has_adjoint:
         what = "The variance criterion" if criterion == "variance" else "A target"

@@ -28,6 +28,7 @@ from fem_oed.api.goal import reach_goal
 from fem_oed.api.long_combined import long_combined_placement
 from fem_oed.api.long_placement import long_placement
 from fem_oed.api.long_route import require_design_memory, searches_long
+from fem_oed.api.nonlinear_design import design_for
 from fem_oed.api.objective import Objective
 from fem_oed.api.request import checked_constraints, in_case, plan_with
 from fem_oed.api.scores import Scores
@@ -66,6 +67,7 @@ def place(
     limits: Sequence[Limit] | None = None,
     failures: int | None = None,
     scenarios: Scenarios | None = None,
+    draws: int | None = None,
     time_limit: float | None = None,
     seed: int | None = None,
     pivoting: str = "column",
@@ -93,6 +95,9 @@ def place(
         limits: On how many sensors of a kind there may be.
         failures: The design is the best after its worst loss of so many sensors (0).
         scenarios: Versions of the problem, for all of which the design must serve.
+        draws: For a nonlinear problem, the criterion is its mean over the linearisations about so
+            many draws from the prior. By default it is that about the prior mean, and the design
+            is then tried on four draws; 0 saves that work.
         time_limit: Seconds for the search and its bound (10), after G is known.
         seed: For every random draw (0).
         pivoting: For "gks" and "raf": "column", or "strong" for strong rank-revealing QR.
@@ -104,7 +109,27 @@ def place(
     given: dict[str, Any] = {"count": k, "budget": budget, "method": method, "criterion": criterion}
     given |= {"fixed": fixed, "forbidden": forbidden, "min_spacing": min_spacing}
     given |= {"goal": goal, "limits": limits, "failures": failures, "scenarios": scenarios}
-    plan, overrides = plan_with(problem, given | {"time_limit": time_limit, "seed": seed})
+    given |= {"draws": draws, "time_limit": time_limit, "seed": seed}
+    plan, overrides = plan_with(problem, given)
+    options = _Options(overrides, pivoting, matrix_free, reduce, cache)
+    return design_for(problem, plan, target, partial(_linear_design, options), reduce)
+
+
+class _Options(NamedTuple):
+    """The arguments of `place` that are not in its plan, and the keys that it has overridden."""
+
+    overrides: dict[str, Any]
+    pivoting: str
+    matrix_free: bool
+    reduce: bool
+    cache: str | Path | None
+
+
+def _linear_design(
+    options: _Options, problem: Problem, plan: Plan, target: Target | None
+) -> Design:
+    """The design for a problem, or its scenarios, as they are linearised."""
+    overrides, pivoting, matrix_free, reduce, cache = options
     works = workspaces(problem, plan, cache, reduce)
     with in_case(problem):
         objective = CombinedObjective(problem, works, plan, target)
@@ -243,7 +268,7 @@ def _placement(
 
     analysis = own_analysis(objective.problem, scored.intact, chosen.indices)
     analysis = installed_first(analysis, scored.intact, chosen.indices, constraints.fixed, True)
-    if objective.scenarios:
+    if objective.scenarios and not objective.scenarios.are_drawn:
         scored.scores["scenarios"] = best_alone(
             objective, criteria, constraints, plan, chosen, scored
         )

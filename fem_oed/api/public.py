@@ -26,11 +26,13 @@ from fem_oed.fem.priors import BiLaplacian
 from fem_oed.fem.projection import Projection
 from fem_oed.fem.sensors import FormSensors, PointSensors
 from fem_oed.fem.wind import wind
+from fem_oed.nonlinear.ensemble_problem import EnsembleProblem
 from fem_oed.operators.black_box import BlackBox
 from fem_oed.operators.covariance import Ensemble, White
 from fem_oed.operators.matrix_covariance import Factored
 from fem_oed.operators.model_error import relative_white, sampled_error
 from fem_oed.operators.noise import Noise
+from fem_oed.operators.nonlinear_box import NonlinearBlackBox
 from fem_oed.operators.plan import Limit, Target
 from fem_oed.operators.problem import Problem, Truth
 from fem_oed.operators.report import Report

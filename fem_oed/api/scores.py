@@ -57,8 +57,8 @@ class Scored(Result):
             prior: its `values`, their `mean` and `std`, the `standard_error` of that mean, and
             whether `value` is `averaged` over them. Else None.
         ensemble: If the scores come from an ensemble, the numbers of its `members` and of those
-            `held_out`, the value `on_searched` members, and the `standard_error` of `value`,
-            which is from those held out. Else None.
+            `held_out`, two estimates of `value` that are too `low` and too `high` on average, and
+            its `standard_error`, which allows for their distance. Else None.
     """
 
     indices: list[int]

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from fem_oed.api.long_route import is_long
 from fem_oed.api.objective import target_numbers
 from fem_oed.api.workspace import Workspace
 from fem_oed.assimilation.conditioning import Conditioning, conditioning_on
@@ -14,6 +15,7 @@ from fem_oed.assimilation.map_estimate import MapEstimate, map_estimate
 from fem_oed.assimilation.posterior import Posterior
 from fem_oed.assimilation.variances import Variances, field_variances
 from fem_oed.fitting.precision import ConditionedPrecision, Precision
+from fem_oed.operators.plan import Target
 from fem_oed.operators.quantity import Quantity
 from fem_oed.operators.system import System
 from fem_oed.runtime.arrays import Array
@@ -34,7 +36,8 @@ class Request:
         system: The sensors that have readings, in the problem less the parts in `without`.
         without: The names of the uncertainties that are left out.
         values: The readings, time-major.
-        quantity: The target, if there is one.
+        target: As the user gave it, if there is one.
+        quantity: That as operators.
         preconditioner: That of CG.
         tolerance: The relative residual at which it stops.
         max_iterations: After which it has failed.
@@ -44,10 +47,17 @@ class Request:
     system: System
     without: list[str]
     values: Array
+    target: Target | None
     quantity: Quantity | None
     preconditioner: str
     tolerance: float
     max_iterations: int
+
+    @property
+    def is_long(self) -> bool:
+        """Whether filters serve it better than K."""
+        problem = self.work.problem
+        return self.preconditioner == "gram" and is_long(problem, problem.sensors.count)
 
 
 class Sampler(Protocol):
@@ -72,7 +82,7 @@ class Solution:
         exact: Whether nothing was lost on it.
         found: The MAP estimate.
         logdet: That of the readings' covariance.
-        precision: Its inverse.
+        precision: Its inverse; None if it is too rough to judge the readings by.
         prior_std: Of the noise-free readings, shape (times, candidates).
         std: The same after the readings.
         probe_std: That of the target's functionals.
@@ -86,7 +96,7 @@ class Solution:
     exact: bool
     found: MapEstimate
     logdet: float
-    precision: Precision
+    precision: Precision | None
     prior_std: Array
     std: Array
     probe_std: Array
@@ -113,6 +123,16 @@ def _is_imprecise(conditioning: Conditioning) -> bool:
             "deviation field cannot show less than the root of that."
         )
     return conditioning.rounding > _ROUNDING
+
+
+def short_map_estimate(request: Request) -> MapEstimate:
+    """The MAP estimate alone, from the K of the sensors alone."""
+    work, system = request.work, request.system
+    conditioning = conditioning_on(work.gram_of(system.sites), taken=system.taken)
+    posterior = Posterior(system, conditioning, work.seed, work.reduce)
+    return map_estimate(
+        posterior, request.values, request.preconditioner, request.tolerance, request.max_iterations
+    )
 
 
 def solution(request: Request) -> Solution:

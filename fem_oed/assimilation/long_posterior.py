@@ -127,7 +127,7 @@ class LongPosterior:
         system, readings = self.system, self.system.readings
         forecast = partial(system.with_means, system.problem.forecast)  # too large to keep twice
         if not readings.size:
-            return MapEstimate(system.states.split(forecast()), 0, 0.0)
+            return MapEstimate(system.states.split(forecast()), 0, 0.0, np.zeros(0))
         innovation = values[readings.owned] - system.O @ forecast()
         inverse = Operator.symmetric(
             readings,
@@ -162,7 +162,7 @@ class LongPosterior:
         found += forecast()
         self._last = None
         misfit = readings.dots(weights[:, None], innovation[:, None])[0] / 2
-        return MapEstimate(system.states.split(found), iterations, float(misfit))
+        return MapEstimate(system.states.split(found), iterations, float(misfit), weights)
 
     @property
     def _least_tolerance(self) -> float:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from fem_oed.assimilation.posterior import Posterior
 from fem_oed.linalg.iterative import conjugate_gradients
 from fem_oed.linalg.operator import Operator, plus_identity, product
@@ -22,11 +24,13 @@ class MapEstimate:
         slots: This rank's rows of each slot of the trajectory: the states, then the unknowns.
         iterations: Of conjugate gradients.
         misfit: The minimum.
+        weights: This rank's rows of (R + K)⁻¹ times the readings' departures from the forecast.
     """
 
     slots: list[Array]
     iterations: int
     misfit: float
+    weights: Array
 
 
 def map_estimate(
@@ -52,7 +56,7 @@ def map_estimate(
 
     forecast = system.with_means(problem.forecast)
     if not readings.size:
-        return MapEstimate(system.states.split(forecast), 0, 0.0)
+        return MapEstimate(system.states.split(forecast), 0, 0.0, np.zeros(0))
     innovation = (system.errors.whitener @ values)[readings.owned] - Z @ forecast
     if one_of("preconditioner", preconditioner, PRECONDITIONERS) == "gram":
         G = product(Z, posterior.cross, name="G")
@@ -75,7 +79,10 @@ def map_estimate(
         penalty = dot(system.A, controls, controls)
     residual = innovation - Z @ update
     misfit = (penalty + dot(Z, residual, residual)) / 2
-    return MapEstimate(system.states.split(forecast + update), iterations, misfit)
+    # At the minimum the two are equal, but a residual is a difference and loses digits.
+    whitened = readings.gather(weights if preconditioner == "gram" else residual)
+    weights = (system.errors.whitener.T @ whitened)[readings.owned]
+    return MapEstimate(system.states.split(forecast + update), iterations, misfit, weights)
 
 
 def _precision(posterior: Posterior, preconditioner: str) -> Operator | None:

@@ -128,7 +128,7 @@ def _problem(
         truth=truth,
         plan=plan,
         source=source,
-        report=case.report and Report(**case.report.model_dump()),
+        report=Report(**case.report.model_dump()) if case.report else None,
     )
     if not at_sites:
         return problem

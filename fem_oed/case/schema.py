@@ -285,6 +285,7 @@ class Design(Section):
     min_spacing: NonNegative = 0.0
     limits: list[Limit] | None = None
     failures: Index | None = None
+    draws: Index | None = None
     target: Target | None = None
     time_limit: NonNegative = 10.0
     seed: Index = 0

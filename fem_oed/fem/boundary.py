@@ -63,10 +63,11 @@ class FormulaCondition(fem.DirichletBC):
 
     Attributes:
         formula: That expression.
-        anew: Makes the condition again, from the values that the expression has then.
+        anew: Makes the condition again, from the present values of that expression or of a
+            `Transient` of it.
     """
 
-    def __init__(self, condition: fem.DirichletBC, formula: Any, anew: Callable[[], Any]) -> None:
+    def __init__(self, condition: fem.DirichletBC, formula: Any, anew: Callable[..., Any]) -> None:
         super().__init__(condition._cpp_object)
         self.formula, self.anew = formula, anew
 
@@ -135,6 +136,6 @@ def dirichlet_condition(V: fem.FunctionSpace, facets: Indices, value: Any, name:
     dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, facets)
     condition = fem.dirichletbc(function, dofs)
     if isinstance(current(value), ufl.core.expr.Expr):
-        anew = partial(dirichlet_condition, V, facets, value, name)
+        anew = partial(dirichlet_condition, V, facets, name=name)
         condition = FormulaCondition(condition, current(value), anew)
     return Transient(condition, update) if isinstance(value, Transient) else condition

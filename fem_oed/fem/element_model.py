@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -15,11 +16,13 @@ from fem_oed.fem.boundary import FormulaCondition
 from fem_oed.fem.domain import FunctionDomain
 from fem_oed.fem.fields import current, nodal_values, require_mesh, state_function
 from fem_oed.fem.point_sources import PointLoads, PointSource
+from fem_oed.fem.schedule import Schedule
 from fem_oed.fem.sensitivity import Equation
 from fem_oed.fem.snapshot import Snapshot, key_of, values_of
 from fem_oed.fem.spaces import layout_of
+from fem_oed.fem.stage_path import StagePath
 from fem_oed.fem.variables import VARIABLE_TYPES, Variable
-from fem_oed.operators.model import Model
+from fem_oed.operators.model import Changes, Model
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import progress
@@ -32,6 +35,9 @@ _ROUNDING = 1e-9  # of the largest initial or boundary value
 
 class FiniteElementModel(Model, ABC):
     """A model whose state is a function in a DOLFINx space, V."""
+
+    _given_forms: dict[str, Any]
+    _scheduled: frozenset[int] = frozenset()  # the keys of variables that `moved` sets by window
 
     def __init__(
         self,
@@ -122,14 +128,10 @@ class FiniteElementModel(Model, ABC):
         size = 8.0 * self._stage_count * self.layout.counts.max()
         require_memory(self.layout.comm, size, "The trajectory", "Take fewer steps or more ranks.")
 
-    def _run(self, initial: Array, label: str) -> list[Array]:
-        """The initial state, and the result of every stage."""
-        path = [initial]
+    def _run(self, starts: Array, label: str) -> StagePath:
+        """Every stage's result, from the initial state or from each window's start."""
         with progress(label, self._stage_count) as tick:
-            for number in range(1, self._stage_count + 1):
-                path.append(self._solve_stage(number, self.scheme.start(number, path)))
-                tick()
-        return path
+            return StagePath(self.scheme, self.time, self._solve_stage, starts, tick)
 
     @cached_property
     @abstractmethod
@@ -137,19 +139,33 @@ class FiniteElementModel(Model, ABC):
         """The forms to differentiate."""
 
     @abstractmethod
-    def _built_again(self, **shared: Any) -> Model:
-        """A model of the same forms with their present values, and these keywords."""
+    def _built_again(self, **arguments: Any) -> "FiniteElementModel":
+        """A model of the same kind on the same space and times, with these keywords."""
 
-    def moved(self, variable: Any, change: Array) -> Model:
-        """The model built again, with these rows added to one of its Constants or Functions."""
-        if not isinstance(variable, VARIABLE_TYPES):
-            return super().moved(variable, change)
-        spread = self._variable(variable).spread(change)
+    def moved(self, changes: Changes) -> Model:
+        """The model built again, with these rows added to some of its Constants or Functions."""
+        if not all(isinstance(variable, VARIABLE_TYPES) for variable, _ in changes):
+            return super().moved(changes)
+        schedule = Schedule([(self._variable(each), rows) for each, rows in changes], self.time)
+        scheduled, points = schedule.applied_to, self._points
         with self._equation.snapshot.restored():
-            values_of(variable)[...] += spread
-            bcs = [bc.anew() if isinstance(bc, FormulaCondition) else bc for bc in self.bcs]
-            sources = self._points.sources
-            return self._built_again(bcs=bcs, point_sources=sources, pin_dirichlet=self.pinned)
+            schedule.start()
+            model = self._built_again(
+                **{name: scheduled(form) for name, form in self._given_forms.items()},
+                bcs=[
+                    bc.anew(scheduled(bc.formula))
+                    if isinstance(bc, FormulaCondition)
+                    else scheduled(bc)
+                    for bc in self.bcs
+                ],
+                point_sources=[
+                    replace(source, rate=scheduled(rate))
+                    for source, rate in zip(points.sources, points.rates, strict=True)
+                ],
+                pin_dirichlet=self.pinned,
+            )
+        model.domain, model._scheduled = self.domain, schedule.varying
+        return model
 
     def _equation_of(
         self, state: fem.Function, mass: ufl.Form, residual: ufl.Form, snapshot: Snapshot

@@ -18,10 +18,11 @@ from fem_oed.fem.response import repeated, stepped
 from fem_oed.fem.sensitivity import Equation, Sensitivity
 from fem_oed.fem.snapshot import Snapshot
 from fem_oed.fem.stage import Stage, steady_stage
+from fem_oed.fem.stage_path import StagePath
 from fem_oed.fem.variables import VARIABLE_TYPES, Variable, changing_inputs
 from fem_oed.linalg.operator import Operator
 from fem_oed.linalg.sizing import ENTRY_BYTES
-from fem_oed.operators.model import Model, Response
+from fem_oed.operators.model import Response
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError
@@ -74,7 +75,7 @@ class LinearModel(FiniteElementModel):
         self._bilinear = Snapshot([mass, operator])
         self._linear = Snapshot([load, *self.bcs, *self._points.rates])
         self._offsets: dict[Any, Array] = {}
-        self._paths: list[tuple[Array, Callable[[], list[Array]]]] = []
+        self._paths: list[tuple[Array, Callable[[], StagePath]]] = []
         self._stages = {1: self._assemble(1)}
         self._forcings = {1: self._assemble_forcing(1)}
         self._of_length = {self._stage_length(1): 1}
@@ -212,10 +213,10 @@ class LinearModel(FiniteElementModel):
             residual -= assembly.with_stated_rules(self._load)
         return self._equation_of(state, self._mass, residual, self._bilinear | self._linear)
 
-    def _built_again(self, **shared: Any) -> Model:
-        return LinearModel(self.V, self.time, **self._given_forms, **shared)
+    def _built_again(self, **arguments: Any) -> FiniteElementModel:
+        return LinearModel(self.V, self.time, **arguments)
 
-    def _path_from(self, initial: Array) -> Callable[[], list[Array]]:
+    def _path_from(self, initial: Array) -> Callable[[], StagePath]:
         """The way to every stage's result. It is run when first needed, once for all variables."""
         for known, path in self._paths:
             if all(self.layout.comm.allgather(np.array_equal(known, initial))):
@@ -235,7 +236,7 @@ class LinearModel(FiniteElementModel):
             time, length = self._stage_time(number), self._stage_length(number)
             if path is None:
                 return sensitivity.at(time, length)
-            return sensitivity.at(time, length, path()[number], self.scheme.start(number, path()))
+            return sensitivity.at(time, length, path().results[number], path().start(number))
 
         kept = partial(self._kept, {}, make=assemble)
         return (lambda number: kept(self._first_alike(number))) if steady else kept
@@ -247,10 +248,13 @@ class LinearModel(FiniteElementModel):
         theta = self._variable(variable)
         watched = np.unique(np.linspace(1, self._stage_count, _WATCHED_UPDATES).astype(int))
         times = map(self._stage_time, watched.tolist())
-        changing = changing_inputs(self._equation.snapshot, theta, times)
+        is_scheduled = theta.key in self._scheduled
+        changing = changing_inputs(self._equation.snapshot, theta, times, is_scheduled)
         sensitivity = Sensitivity(self._equation, theta)
         steady = not sensitivity.needs_state and not sensitivity.inputs & changing
-        forcing = self._forcing_derivatives(sensitivity, self.state(initial), steady)
+        is_by_window = isinstance(initial, np.ndarray) and initial.ndim == 2
+        starts = initial if is_by_window else self.state(initial)
+        forcing = self._forcing_derivatives(sensitivity, starts, steady)
         return Response(
             theta.layout,
             self._response_windows(theta, forcing, steady),

@@ -18,7 +18,8 @@ from fem_oed.fem.linear_model import LinearModel
 from fem_oed.fem.point_sources import PointSource
 from fem_oed.fem.sensitivity import Equation
 from fem_oed.fem.snapshot import Snapshot
-from fem_oed.operators.model import Model, Response
+from fem_oed.fem.stage_path import StagePath
+from fem_oed.operators.model import Changes, Model, Response
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import ComputationError, InputError
@@ -63,7 +64,8 @@ class _Newton(NonlinearProblem):
 class NonlinearModel(FiniteElementModel):
     """The model m(∂u/∂t, w) + F(u; w) = 0, with Newton's method in each time step.
 
-    A `Problem` uses its linearisation about the trajectory from the background's mean.
+    A `Problem` uses its linearisation about the trajectory from the background's mean. The
+    `outer` of `assimilate` and the `draws` of `place` linearise it about other trajectories.
 
     Args:
         u: The Function in which `residual` is written.
@@ -74,6 +76,8 @@ class NonlinearModel(FiniteElementModel):
         point_sources: `PointSource`s, whose loads stand on the right-hand side.
         pin_dirichlet: Whether covariances leave out the Dirichlet nodes.
     """
+
+    is_linear = False
 
     def __init__(
         self,
@@ -184,9 +188,14 @@ class NonlinearModel(FiniteElementModel):
 
     def about(self, initial: Array) -> Model:
         """The tangent model along the trajectory from `initial`."""
+        return self.along(initial)
+
+    def along(self, starts: Array) -> Model:
+        """The tangent model along the runs from each window's start."""
         self._require_room_for_path()
-        path = self._run(initial, "Running the nonlinear model")
-        state_at = {self._stage_time(number): path[number] for number in range(1, len(path))}
+        path = self._run(starts, "Running the nonlinear model")
+        stages = range(1, self._stage_count + 1)
+        state_at = {self._stage_time(number): path.results[number] for number in stages}
 
         def update(time: float) -> None:
             set_time([self._residual], time)
@@ -205,8 +214,8 @@ class NonlinearModel(FiniteElementModel):
         mass, residual = current(self._mass), current(self._residual)
         return self._equation_of(self._u, mass, residual, self._given)
 
-    def _built_again(self, **shared: Any) -> Model:
-        return NonlinearModel(self._u, self.time, **self._given_forms, **shared)
+    def _built_again(self, **arguments: Any) -> FiniteElementModel:
+        return NonlinearModel(self._u, self.time, **arguments)
 
 
 class _Tangent(LinearModel):
@@ -214,7 +223,7 @@ class _Tangent(LinearModel):
 
     linearised = True
 
-    def __init__(self, model: NonlinearModel, jacobian: Any, path: list[Array]) -> None:
+    def __init__(self, model: NonlinearModel, jacobian: Any, path: StagePath) -> None:
         super().__init__(
             model.V,
             model.time,
@@ -223,22 +232,24 @@ class _Tangent(LinearModel):
             bcs=model.bcs,
             pin_dirichlet=model.pinned,
         )
-        self._model, self._path = model, path
-        stages_before = self.scheme.stages * np.cumsum([0, *self.time.lengths])
-        self._ends = np.column_stack([path[number] for number in stages_before])
+        self._model, self._path, self._scheduled = model, path, model._scheduled
 
     def advance(self, window: int, states: Array) -> Array:
-        moved = self.windows[window] @ (states - self._ends[:, [window]])
-        return self._ends[:, [window + 1]] + moved
+        moved = self.windows[window] @ (states - self._path.window_start(window)[:, None])
+        return self._path.window_end(window)[:, None] + moved
+
+    @property
+    def full_model(self) -> Model:
+        return self._model
 
     @cached_property
     def _equation(self) -> Equation:
         return self._model._equation
 
-    def moved(self, variable: Any, change: Array) -> Model:
-        """The nonlinear model with the variable changed."""
-        return self._model.moved(variable, change)
+    def moved(self, changes: Changes) -> Model:
+        """The nonlinear model with the variables changed."""
+        return self._model.moved(changes)
 
-    def _path_from(self, initial: Array) -> Callable[[], list[Array]]:
+    def _path_from(self, initial: Array) -> Callable[[], StagePath]:
         """The trajectory that it was linearised about, which its windows follow too."""
         return lambda: self._path

@@ -100,6 +100,10 @@ class Variable:
         argument = ufl.Argument(self.space, 1 if isinstance(item, ufl.Form) else 0)
         return expand_derivatives(ufl.derivative(item, theta, argument))
 
+    def set(self, values: Array) -> None:
+        """Give θ these values, as `spread` makes them."""
+        self._values[...] = values
+
     def spread(self, owned: Array) -> Array:
         """From rows in `layout` to an array like θ's own, with a field's ghosts. Collective."""
         if self.space is None:
@@ -138,8 +142,13 @@ def _on_any_rank(comm: MPI.Comm, snapshot: Snapshot, keys: set[int]) -> set[int]
     return {key for key, flag in zip(snapshot.inputs, flags, strict=True) if flag}
 
 
-def changing_inputs(snapshot: Snapshot, variable: Variable, times: Iterable[float]) -> set[int]:
-    """The keys of the inputs that `Transient`s write. They must neither write θ nor read it."""
+def changing_inputs(
+    snapshot: Snapshot, variable: Variable, times: Iterable[float], is_scheduled: bool
+) -> set[int]:
+    """The keys of the inputs that `Transient`s write.
+
+    They must neither write θ nor read it, unless it is a `Schedule` that does so.
+    """
     if not any(isinstance(item, Transient) for item in snapshot.items):
         return set()
     written: set[int] = set()
@@ -151,6 +160,8 @@ def changing_inputs(snapshot: Snapshot, variable: Variable, times: Iterable[floa
         written |= keys | more
         made_from_variable |= _differing(usual, moved) - {variable.key}
     written = _on_any_rank(variable.layout.comm, snapshot, written)
+    if is_scheduled:
+        return written
     if variable.key in written:
         raise InputError(
             "a Transient's update overwrites its variable. Give the unknown a Constant or Function "

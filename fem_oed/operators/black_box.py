@@ -23,7 +23,7 @@ Step = Callable[[Array, int], Any]
 _TOLERANCE = 1e-5  # of linearity and of the adjoint; a solver in single precision passes
 
 
-def _call(function: Step, what: str, window: int, states: Array) -> Array:
+def call_on_columns(function: Step, what: str, window: int, states: Array) -> Array:
     """Apply a user's function to each column, and check what comes back."""
     results = np.empty_like(states, order="F")
     subject = f"The black box's {what} in window {window}"
@@ -57,13 +57,19 @@ def _differ(first: Array, second: Array, argument: Array) -> bool:
 
 def _not_linear(window: int) -> InputError:
     return InputError(
-        f"The black box is not linear in window {window}. Give it the tangent linear model, "
-        "or write the model as a NonlinearModel."
+        f"The black box is not linear in window {window}. Make it a NonlinearBlackBox, or write "
+        "the model as a NonlinearModel."
     )
 
 
+def require_own_steps(time: TimeGrid) -> None:
+    """Refuse a time grid with a scheme."""
+    if time.scheme != "euler":
+        raise InputError("time has a scheme, and a black box takes its own steps. Remove it.")
+
+
 class BlackBox(Model):
-    """A solver known only by what it does to a state.
+    """A linear solver known only by what it does to a state.
 
     Each rank calls the functions by itself, on whole states, so they must not communicate.
 
@@ -89,8 +95,7 @@ class BlackBox(Model):
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
         super().__init__(Layout.even(comm, integer("size", size, 1)), time)
-        if time.scheme != "euler":
-            raise InputError("time has a scheme, and a black box takes its own steps. Remove it.")
+        require_own_steps(time)
         if not callable(advance) or not (adjoint is None or callable(adjoint)):
             raise InputError("advance and adjoint must be functions of a state and a window.")
         self._advance, self._adjoint = advance, adjoint
@@ -104,7 +109,9 @@ class BlackBox(Model):
         # Every run is at the size at which linearity is tested. It is no less than the offset's,
         # so taking that away again loses no digits.
         scales = np.abs(states).max(axis=0) / max(np.abs(offset).max(), 1)
-        moved = _call(self._advance, "advance", window, states / np.where(scales > 0, scales, 1))
+        moved = call_on_columns(
+            self._advance, "advance", window, states / np.where(scales > 0, scales, 1)
+        )
         return (moved - offset) * scales
 
     def _examine(self, time_invariant: bool) -> list[Array]:
@@ -112,7 +119,7 @@ class BlackBox(Model):
         size, offsets, firsts = self.layout.size, [], []
         x, y = (2 * uniform(np.arange(size), 2, 0, "black box") - 1).T
         for window in range(self.time.windows):
-            offsets.append(_call(self._advance, "advance", window, np.zeros((size, 1))))
+            offsets.append(call_on_columns(self._advance, "advance", window, np.zeros((size, 1))))
             images = self._linear(window, offsets[-1], np.c_[x, y, 2 * y - 3 * x])
             if _differ(images[:, 2], images[:, :2] @ [-3, 2], x):
                 raise _not_linear(window)
@@ -127,7 +134,7 @@ class BlackBox(Model):
         """Test linearity along a trajectory, whose states may be of any size."""
         for window, offset in enumerate(self._offsets):
             expected = self._linear(window, offset, state) + offset
-            before, state = state, _call(self._advance, "advance", window, state)
+            before, state = state, call_on_columns(self._advance, "advance", window, state)
             if _differ(state, expected, before):
                 raise _not_linear(window)
 
@@ -145,11 +152,13 @@ class BlackBox(Model):
             self.layout,
             self.layout,
             shared(partial(self._linear, window, self._offsets[window])),
-            shared(partial(_call, self._adjoint, "adjoint", window)) if self._adjoint else None,
+            shared(partial(call_on_columns, self._adjoint, "adjoint", window))
+            if self._adjoint
+            else None,
             "the black box",
         )
 
     def advance(self, window: int, states: Array) -> Array:
         """A block of states one window later."""
-        run = partial(_call, self._advance, "advance", window)
+        run = partial(call_on_columns, self._advance, "advance", window)
         return by_columns(self.layout, self.layout, run)(states)

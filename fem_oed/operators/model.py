@@ -18,6 +18,9 @@ from fem_oed.runtime.console import progress
 from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.ranks import together
 
+# Variables, each with this rank's rows of what is added to it: one column, or one for each window.
+Changes = Sequence[tuple[Any, Array]]
+
 
 @dataclass(frozen=True)
 class Pencil:
@@ -101,7 +104,9 @@ class Model:
         domain: The mesh, if there is one.
         constrained: The local nodes whose values a boundary condition sets.
         pinned: Whether the covariances leave those nodes out.
+        is_linear: False for a nonlinear model, which has no windows until it is linearised.
         linearised: Whether the windows are tangents of a nonlinear model.
+        members: The size of the ensemble that stands for the model, if it is not to be linearised.
         concerns: What may spoil a result, in words.
     """
 
@@ -110,7 +115,9 @@ class Model:
     kept_bytes = 0.0
     domain: Domain | None = None
     pinned = False
+    is_linear = True
     linearised = False
+    members: int | None = None
 
     def __init__(self, layout: Layout, time: TimeGrid) -> None:
         self.scheme, self.layout, self.time = scheme_of(time), layout, time
@@ -128,6 +135,11 @@ class Model:
         return self
 
     @property
+    def full_model(self) -> "Model":
+        """The nonlinear model of which this one is a tangent; any other is itself."""
+        return self
+
+    @property
     def has_adjoint(self) -> bool:
         """Whether every window operator has a transpose."""
         return all(window.has_transpose for window in self.windows)
@@ -140,8 +152,14 @@ class Model:
         """The model linearised about its trajectory from `initial`; a linear one is itself."""
         return self
 
+    def along(self, starts: Array) -> "Model":
+        """The same, with each window linearised about its own column of `starts`."""
+        return self
+
     def response(self, variable: Any, initial: Array) -> Response:
         """The answer to one of the model's variables, along the trajectory from `initial`.
+
+        That is the initial state, or as for `along`, a column for each window.
 
         Any model takes a matrix of shape (state, q) for a variable: what each of q numbers adds
         to the state in a window. A list gives one matrix for each window.
@@ -162,8 +180,8 @@ class Model:
             on_constrained=any(self.layout.comm.allgather(touched)),
         )
 
-    def moved(self, variable: Any, change: Array) -> "Model":
-        """The model built again, with these rows added to a variable of its forms."""
+    def moved(self, changes: Changes) -> "Model":
+        """The model built again, with these rows added to some variables of its forms."""
         raise InputError(
             "it must be a Constant or Function of the model's forms. An array is its own response, "
             "which leaves nothing to test."

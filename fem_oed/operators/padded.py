@@ -11,6 +11,7 @@ from fem_oed.linalg.layout import Layout, Stack
 from fem_oed.linalg.operator import Operator
 from fem_oed.operators.covariance import Covariance
 from fem_oed.operators.domain import Domain, Grid
+from fem_oed.operators.model import Response
 from fem_oed.operators.uncertainty import Uncertainty
 from fem_oed.runtime.arrays import Array, Mask
 from fem_oed.runtime.errors import CapabilityError
@@ -86,12 +87,17 @@ class PaddedCovariance(SingularCovariance):
         return _longer(self.layout, self.of_field.diagonal()[:, None])[:, 0]
 
 
+def padded_response(layout: Stack, response: Response) -> Response:
+    """One that changes the first part."""
+    pad = cache(lambda window: padded_rows(layout, window))
+    return replace(response, windows=[*map(pad, response.windows)])
+
+
 def padded_uncertainty(layout: Stack, uncertainty: Uncertainty) -> Uncertainty:
     """One that enters the first part."""
     if (response := uncertainty.response) is None:
         return replace(uncertainty, covariance=PaddedCovariance(layout, uncertainty.covariance))
-    pad = cache(lambda window: padded_rows(layout, window))
-    return replace(uncertainty, response=replace(response, windows=[*map(pad, response.windows)]))
+    return replace(uncertainty, response=padded_response(layout, response))
 
 
 class PaddedDomain:

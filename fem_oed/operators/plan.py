@@ -50,6 +50,17 @@ class Target:
             elif isinstance(value, list):
                 object.__setattr__(self, key, copy.deepcopy(value))
 
+    @property
+    def is_at_points(self) -> bool:
+        """Whether it is a list of points."""
+        return self.points is not None
+
+
+class EntriesTarget(Target):
+    """The entries of a state with no mesh that `region` lists, each taken as a point is."""
+
+    is_at_points = True
+
 
 @dataclass(frozen=True)
 class Limit:
@@ -88,3 +99,4 @@ class Plan:
     failures: int = 0
     goal: float | None = None
     scenarios: "Scenarios | None" = None
+    draws: int | None = None

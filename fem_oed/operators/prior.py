@@ -173,6 +173,7 @@ def _unknown_of(name: str, unknown: Unknown, model: Model, initial: Array) -> Un
         None if unknown.positions is None else as_positions(unknown.positions),
         changes=unknown.correlation_time is not None,
         unit=unknown.unit,
+        variable=unknown.variable,
     )
 
 

@@ -189,6 +189,12 @@ class Problem:
             vars(other)["candidates"] = Candidates(self.sensors, time)
         return other
 
+    def with_linearisation(self, prior: Prior, forecast: Array) -> "Problem":
+        """The same problem linearised about another trajectory, which gives this prior mean."""
+        other = self.with_prior(prior, self.noise)
+        vars(other).update(model=prior.model, forecast=frozen(forecast))
+        return other
+
     def with_site_effects(self, effects: SiteEffects) -> "Problem":
         """The same problem, where each site departs from the model's field. Collective."""
         if SITE_EFFECTS in self.prior.names:
@@ -204,7 +210,7 @@ class Problem:
             noise=SiteNoise.of(sensors.noise, self.time),
             mean=frozen(model.enlarged(self.mean)),
             model=model,
-            given_model=model,
+            given_model=model.with_field(self.given_model),
             prior=Prior(model, (*padded, *rows.uncertainties()), self.prior.tabulated),
             source=source and replace(source, fingerprint=source.fingerprint + effects.digest()),
             _kept={},

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_oed.linalg.operator import Operator, diagonal, product
-from fem_oed.operators.plan import Target
+from fem_oed.operators.plan import EntriesTarget, Target
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.sensors import reading_operator
 from fem_oed.operators.uncertainty import Uncertainty
@@ -128,6 +128,9 @@ def _of_state(problem: Problem, target: Target) -> StateQuantity:
         raise InputError("target component needs a mesh. List the state's indices as a region.")
     if target.points is not None:
         probes, count = _at_points(problem, target)
+    elif isinstance(target, EntriesTarget):
+        units = sparse.eye_array(layout.size, format="csr")[layout.owned]
+        probes, count = sparse.csc_array(units[:, target.region]), len(target.region)
     elif domain is None:
         weights = _region_weights(problem, target)
         if not target.mean:

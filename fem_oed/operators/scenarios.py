@@ -32,6 +32,8 @@ class Scenarios:
             The worst of "variance" is the greatest prior variance minus the greatest posterior one.
     """
 
+    are_drawn = False  # whether they are a random sample, of which no single one matters
+
     def __init__(
         self, problems: Mapping[str, Problem], weights: Any = None, combine: str = "mean"
     ) -> None:

@@ -143,6 +143,12 @@ class Sensors:
         """The same sensors with other noise: standard deviations, or a `Noise`."""
         return self._copy(noise_std)
 
+    def with_operator(self, operator: Any) -> "Sensors":
+        """The same sensors, reading another state through another matrix with a row for each."""
+        other = self._copy(self.noise)
+        other.operator = operator
+        return other
+
     def grouped(
         self,
         *,

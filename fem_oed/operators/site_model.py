@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from fem_oed.linalg.operator import Operator
-from fem_oed.operators.model import Model
-from fem_oed.operators.padded import PaddedDomain
+from fem_oed.operators.model import Changes, Model, Response
+from fem_oed.operators.padded import PaddedDomain, padded_response
 from fem_oed.operators.site_rows import SiteRows
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError
@@ -30,12 +31,13 @@ class SiteModel(Model):
         self._field, self._rows, self._size = field, rows, field.layout.local
         self.constrained[: self._size] = field.constrained
         self.pinned, self.linearised = field.pinned, field.linearised
+        self.is_linear, self.members = field.is_linear, field.members
         self.concerns, self.kept_bytes = field.concerns, field.kept_bytes
         self.domain = field.domain and PaddedDomain(rows.layout, field.domain)
         self._start, self._means = start, means
         made: dict[tuple[Operator, float], Operator] = {}
         self.windows = []
-        for number, window in enumerate(field.windows):
+        for number, window in enumerate(field.windows if field.is_linear else ()):
             key = window, rows.window_key(number)
             if key not in made:
                 made[key] = self._window(window, rows.memory(number))
@@ -69,6 +71,27 @@ class SiteModel(Model):
     def field_model(self) -> Model:
         """The model of the field alone."""
         return self._field
+
+    @property
+    def full_model(self) -> Model:
+        """The same rows after the field's full model."""
+        return self.with_field(self._field.full_model)
+
+    def _field_starts(self, starts: Array) -> Array:
+        return starts[: self._size] - self._rows.common[:-1]
+
+    def along(self, starts: Array) -> Model:
+        """The same rows after the field's tangent."""
+        return self.with_field(self._field.along(self._field_starts(starts)))
+
+    def moved(self, changes: Changes) -> Model:
+        """The same rows after the field's model with these changes."""
+        return self.with_field(self._field.moved(changes))
+
+    def response(self, variable: Any, initial: Array) -> Response:
+        """The field's, from each window's start."""
+        own = self._field.response(variable, self._field_starts(initial))
+        return padded_response(self._rows.layout, own)
 
     def enlarged(self, initial: Array) -> Array:
         """The state at time 0 that has this field, and the further rows at their means."""

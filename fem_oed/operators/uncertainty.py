@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -70,6 +71,7 @@ class Uncertainty:
         positions: Where pictures mark an unknown.
         changes: False for an unknown that has one value for all time.
         unit: An unknown's.
+        variable: What the model knows an unknown by.
     """
 
     name: str
@@ -81,6 +83,7 @@ class Uncertainty:
     positions: Array | None = None
     changes: bool = True
     unit: str | None = None
+    variable: Any = None
 
     @property
     def is_numbers(self) -> bool:

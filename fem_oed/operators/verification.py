@@ -32,7 +32,7 @@ def check_adjoint(
     Raises:
         ComputationError: A window's adjoint is wrong.
     """
-    if not hasattr(model, "windows"):
+    if not model.is_linear:
         if initial is None:
             raise InputError("A nonlinear model has an adjoint along a trajectory; give initial.")
         model = model.about(model.state(initial))
@@ -97,7 +97,7 @@ def _along_variable(model: Model, start: Array, variable: Any, direction: Any, s
 
     def run(step: float) -> Array:
         with _about_the_variable():
-            moved = model.moved(variable, step * change)
+            moved = model.moved([(variable, step * change[:, None])])
         return moved.trajectory(start)
 
     return np.column_stack(tangents), run

@@ -13,7 +13,8 @@ def test_even_if_petscs_error_has_lost_its_cause():
         raise KeyError("the cause")
 
     layout = Layout.even(MPI.COMM_SELF, 3)
-    shell = Operator(layout, layout, fail).mat
+    operator = Operator(layout, layout, fail)
+    shell = operator._shell
     with pytest.raises(KeyError, match="the cause"), unwrapped():
         try:
             shell.mult(*shell.createVecs())

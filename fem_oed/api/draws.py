@@ -1,0 +1,142 @@
+"""A nonlinear problem's criterion over its linearisations about draws from the prior."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fem_oed.api.combined import CombinedObjective, workspaces
+from fem_oed.api.combined_scores import intact_scores
+from fem_oed.api.scores import Scored
+from fem_oed.nonlinear.runs import Runs
+from fem_oed.operators.plan import Plan, Target
+from fem_oed.operators.problem import Problem
+from fem_oed.operators.scenarios import Scenarios
+from fem_oed.runtime.arrays import Array
+from fem_oed.runtime.checks import integer
+from fem_oed.runtime.console import muted, progress, warn
+from fem_oed.runtime.errors import CapabilityError, ComputationError, InputError
+
+_FEW_DRAWS = 4  # that show how the score of a design from one linearisation varies
+
+
+class Draws(Scenarios):
+    """Each scenario, or the problem if there are none, linearised about each of some draws.
+
+    A draw has the same random numbers in every scenario. Collective.
+
+    Args:
+        problem: The problem.
+        plan: It has the scenarios and the seed.
+        numbers: Which draws of the seed's endless sample.
+    """
+
+    are_drawn = True
+
+    def __init__(self, problem: Problem, plan: Plan, numbers: range) -> None:
+        self.given = plan.scenarios
+        versions = self.given.versions_of(problem) if self.given else [problem]
+        prefixes = [f"{name}, " for name in self.given.names] if self.given else [""]
+        problems = {}
+        with progress("Linearising about draws", len(versions) * len(numbers)) as tick:
+            for prefix, version in zip(prefixes, versions, strict=True):
+                for number in numbers:
+                    name = f"{prefix}member {number} of the draws"
+                    problems[name] = _about_draw(version, number, plan.seed, name)
+                    tick()
+        self.given_weights = self.given.weights if self.given else np.ones(1)
+        super().__init__(problems, np.repeat(self.given_weights, len(numbers)))
+
+    def table(self, entries: list[dict[str, Any]], key: str) -> Array:
+        """One figure of the scenarios' entries, shape (given scenarios, draws)."""
+        return np.reshape([entry[key] for entry in entries], (len(self.given_weights), -1))
+
+
+def _about_draw(problem: Problem, number: int, seed: int, name: str) -> Problem:
+    if not problem.linearised:
+        return problem
+    runs = Runs(problem)
+    errors = runs.draws(slice(number, number + 1), integer("seed", seed, 0), "draws")
+    return runs.linearised(errors[:, 0], runs.run(errors, [name])[:, 0])
+
+
+def is_nonlinear(problem: Problem, plan: Plan) -> bool:
+    """Whether the problem, or any of its scenarios, is only a linearisation."""
+    given = plan.scenarios
+    versions = given.versions_of(problem) if isinstance(given, Scenarios) else [problem]
+    return any(each.linearised for each in versions)
+
+
+def checked_draws(plan: Plan) -> int:
+    """How many draws the criterion is averaged over; 0 for none."""
+    count = 0 if plan.draws is None else integer("draws", plan.draws, 0)
+    if count == 1:
+        raise InputError("draws is 1, which gives no standard error. Use 2 or more, or 0 for none.")
+    if count and not isinstance(plan.scenarios, Scenarios | None):
+        raise InputError('scenarios must be Scenarios, such as Scenarios({"west": problem}).')
+    if count and callable(plan.criterion):
+        raise InputError("draws has no effect on a criterion of your own. Remove it.")
+    if count and plan.scenarios and plan.scenarios.combine == "worst":
+        raise CapabilityError(
+            "draws goes with the mean of the scenarios, and not with their worst. Change "
+            "combine, or remove draws."
+        )
+    return count
+
+
+def _figures(values: Array, averaged: bool) -> dict[str, Any]:
+    spread = float(values.std(ddof=1))
+    return {
+        "averaged": averaged,
+        "values": values.tolist(),
+        "mean": float(values.mean()),
+        "std": spread,
+        "standard_error": spread / len(values) ** 0.5,
+    }
+
+
+def _given_entries(draws: Draws, entries: list[dict[str, Any]]) -> list[dict[str, Any]] | None:
+    """The entries of the user's own scenarios, each over its draws."""
+    if draws.given is None:
+        return None
+    columns = {"name": draws.given.names, "weight": draws.given.weights.tolist()}
+    for key in (key for key in entries[0] if key not in (*columns, "best_alone")):
+        power = 2 if "std" in key else 1
+        columns[key] = (np.mean(draws.table(entries, key) ** power, axis=1) ** (1 / power)).tolist()
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def averaged[T: Scored](problem: Problem, plan: Plan, score: Callable[[Plan], T]) -> T:
+    """What `score` gives for the mean of the criterion over the plan's draws. Collective."""
+    draws = Draws(problem, plan, range(checked_draws(plan)))
+    result = score(replace(plan, scenarios=draws))
+    assert result.scenarios is not None
+    return replace(
+        result,
+        exact=result.exact and not result.linearised,
+        draws=_figures(draws.given_weights @ draws.table(result.scenarios, "value"), True),
+        scenarios=_given_entries(draws, result.scenarios),
+        combine=draws.given.combine if draws.given else None,
+    )
+
+
+def spread_over_draws(
+    problem: Problem, plan: Plan, target: Target | None, indices: list[int], reduce: bool
+) -> dict[str, Any] | None:
+    """How a design's value varies over a few draws; None, with a warning, if one fails."""
+
+    def value(number: int) -> float:
+        draw = Draws(problem, plan, range(number, number + 1))
+        draw.combine = plan.scenarios.combine if plan.scenarios else "mean"
+        own = replace(plan, scenarios=draw)
+        objective = CombinedObjective(problem, workspaces(problem, own, None, reduce), own, target)
+        return intact_scores(objective, indices).scores["value"]
+
+    try:
+        with muted():
+            values = np.array([value(number) for number in range(_FEW_DRAWS)])
+    except (ComputationError, InputError) as error:
+        warn(f"The design could not be tried on draws from the prior. {error}")
+        return None
+    return _figures(values, False)

@@ -1,0 +1,1 @@
+"""Beyond one linearisation: runs from the prior, Gauss-Newton, ensembles, nested Monte Carlo."""

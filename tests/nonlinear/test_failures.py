@@ -1,0 +1,116 @@
+"""Runs that fail, and bad input."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from mpi4py import MPI
+
+import fem_oed as oed
+from fem_oed.api.ensemble_scores import members_of
+
+TIME = oed.TimeGrid(3, windows=3)
+
+
+def problem_of(advance, **options):
+    box = oed.NonlinearBlackBox(advance, 2, TIME, **options)
+    return oed.Problem(box, background=oed.White(1.0), sensors=oed.Sensors(np.eye(2), 0.1))
+
+
+def fragile(outcome):
+    """It fails in window 1 for a state far from 0, and so for some members only."""
+    return lambda state, window: outcome(state) if window == 1 and state[0] > 1 else state
+
+
+def refuse(state):
+    raise ValueError("negative depth")
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("outcome", "cause"),
+    [(lambda u: u * np.nan, "NaN"), (lambda u: u * 1e30, "diverged"), (refuse, "negative depth")],
+)
+def test_a_failed_run_names_its_window_and_member_on_every_rank(outcome, cause):
+    members = members_of(problem_of(lambda u, _: u, members=40), seed=0)
+    first = np.flatnonzero(members.readings[:, 0, 0] > 1)[0]
+    words = f"member {first} failed in window 1.*{cause}"
+    with pytest.raises(oed.ComputationError, match=words):
+        oed.place(problem_of(fragile(outcome), members=40), 1)
+    with pytest.raises(oed.ComputationError, match=words):
+        oed.evaluate(problem_of(fragile(outcome)), estimator="nested", samples=40)
+    with pytest.raises(oed.ComputationError, match=r"member \d+ of the draws failed in window 1"):
+        oed.place(problem_of(fragile(outcome)), 1, draws=30)
+
+
+@pytest.mark.ranks
+def test_newtons_failure_names_the_member():
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 2, 2), ("Lagrange", 1))
+    u, w = fem.Function(V), ufl.TestFunction(V)
+    model = oed.NonlinearModel(u, oed.TimeGrid(0.1, 1, 1), residual=ufl.ln(u) * w * ufl.dx)
+    sensors = oed.PointSensors(V, [[0.5, 0.5]], 0.1)
+    problem = oed.Problem(model, mean=1.0, background=oed.White(3.0), sensors=sensors)
+    with pytest.raises(oed.ComputationError, match=r"member \d.* window 0\. Newton's method"):
+        oed.evaluate(problem, draws=4)
+    design = oed.place(problem, 1)  # which 0.1.0 gave too
+    assert design.draws is None and "could not be tried on draws" in design.warnings[0]
+
+
+def test_the_line_search_steps_back_from_where_the_model_fails():
+    time = oed.TimeGrid(1, windows=1, observe_initial=False)
+    box = oed.NonlinearBlackBox(lambda u, _: np.log(u) if u > 0 else u * np.nan, 1, time)
+    problem = oed.Problem(box, mean=1.0, background=np.eye(1), sensors=oed.Sensors(np.eye(1), 0.01))
+    assert "full model fails" in oed.assimilate(problem, [[-2.0]]).warnings[0]
+    estimate = oed.assimilate(problem, [[-2.0]], outer=20)
+    assert estimate.converged and estimate.mean[-1, 0] == pytest.approx(-2, abs=1e-3)
+
+
+@pytest.mark.ranks
+def test_a_wrong_tangent_or_adjoint_is_refused():
+    def tangent(state, window, change):
+        return np.cos(state) * change[::-1] * [1, 2]
+
+    def advance(state, window):
+        return np.sin(state)[::-1] * [1, 2]
+
+    with pytest.raises(oed.ComputationError, match="tangent differs"):
+        problem_of(advance, tangent=lambda *given: 2 * tangent(*given))
+    with pytest.raises(oed.ComputationError, match="adjoint"):
+        problem_of(advance, tangent=tangent, adjoint=tangent)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda p: oed.place(p, 1, draws=1), "no standard error"),
+        (lambda p: oed.assimilate(p, outer=0), "outer"),
+        (lambda p: oed.evaluate(p, estimator="nested", draws=3), "no draws"),
+        (lambda _: problem_of(np.sin, members=5), "members"),
+        (lambda _: problem_of(np.sin, scale=[1, 0]), "scale must be positive"),
+    ],
+)
+def test_bad_arguments(call, words):
+    with pytest.raises(oed.InputError, match=words):
+        call(problem_of(lambda u, _: np.sin(u)))
+
+
+def with_gap():
+    values = np.ones((30, 2, 3))
+    values[7, 1, 2] = np.nan
+    return values
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "words"),
+    [
+        (with_gap(), {}, "member 7, time 1, site 2"),
+        (np.ones((30, 3)), {}, r"shape \(members, times, sites\)"),
+        (np.ones((5, 2, 3)), {}, "5 members"),
+        (np.ones((30, 2, 3)), {"target": np.ones(29)}, "target has 29 members"),
+        (np.ones((30, 2, 3)), {"time": TIME}, "values has 2 times"),
+        (np.ones((30, 2, 4)), {}, "4"),
+    ],
+)
+def test_a_bad_ensemble(values, options, words):
+    with pytest.raises(oed.InputError, match=words):
+        oed.EnsembleProblem(values, sensors=oed.Sensors(np.eye(3), 0.1), **options)
