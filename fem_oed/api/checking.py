@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 
 from fem_oed.api.combined import CombinedObjective, workspaces
-from fem_oed.api.long_route import (
-    FILTER,
-    design_bytes,
-)
+from fem_oed.api.draws import checked_draws, require_room_for_draws
+from fem_oed.api.long_route import FILTER, design_bytes
 from fem_oed.api.long_scores import require_scorable
 from fem_oed.api.long_search import search_bytes
 from fem_oed.api.objective import Objective, TargetVariance
@@ -55,10 +53,12 @@ def check(problem: Problem) -> dict[str, Any]:
     objective = CombinedObjective(problem, workspaces(problem, plan, None, True), plan, None)
     with objective.working() as notes:
         sensors = 1
-        if (plan.count, plan.budget, plan.goal) != (None, None, None):
-            with in_case(problem):
+        with in_case(problem):
+            draws = checked_draws(plan)
+            if (plan.count, plan.budget, plan.goal) != (None, None, None):
                 sensors = checked_constraints(objective, plan).largest
         route, whole, peak_bytes = _route(objective, plan, sensors)
+        peak_bytes += require_room_for_draws(objective, draws)
     x = mesh.geometry.x[:, : mesh.geometry.dim]
     corners = np.array(comm.allgather([x.min(0, initial=np.inf), x.max(0, initial=-np.inf)]))
     return {
@@ -72,6 +72,7 @@ def check(problem: Problem) -> dict[str, Any]:
         "windows": problem.time.windows,
         "candidates": problem.candidates.count,
         **({"scenarios": len(plan.scenarios.names)} if plan.scenarios else {}),
+        **({"draws": draws} if draws else {}),
         "readings": problem.sensors.count * len(problem.observed),
         "uncertainties": problem.prior.names,
         "route": route,

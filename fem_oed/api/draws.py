@@ -17,6 +17,8 @@ from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.checks import integer
 from fem_oed.runtime.console import muted, progress, warn
 from fem_oed.runtime.errors import CapabilityError, ComputationError, InputError
+from fem_oed.runtime.memory import require_memory
+from fem_oed.sweeps.route import factor_bytes, whole_bytes
 
 _FEW_DRAWS = 4  # that show how the score of a design from one linearisation varies
 
@@ -85,6 +87,19 @@ def checked_draws(plan: Plan) -> int:
     return count
 
 
+def require_room_for_draws(objective: CombinedObjective, count: int) -> float:
+    """The memory that so many linearisations add, each with its factors and its K. Collective."""
+    size = 0.0
+    for each in objective.objectives if count else ():
+        problem, scope = each.work.problem, each.scope()
+        if problem.linearised:
+            matrix = whole_bytes(problem.prior, scope.readout.rows) / 2
+            size += count * (factor_bytes(problem.prior) + matrix * each.work.fits_whole(scope))
+    what = f"Holding the linearisations about {count} draws"
+    require_memory(objective.problem.comm, size, what, "Use fewer draws, or more ranks.")
+    return size
+
+
 def _figures(values: Array, averaged: bool) -> dict[str, Any]:
     spread = float(values.std(ddof=1))
     return {
@@ -107,9 +122,14 @@ def _given_entries(draws: Draws, entries: list[dict[str, Any]]) -> list[dict[str
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def averaged[T: Scored](problem: Problem, plan: Plan, score: Callable[[Plan], T]) -> T:
+def averaged[T: Scored](
+    problem: Problem, plan: Plan, target: Target | None, score: Callable[[Plan], T]
+) -> T:
     """What `score` gives for the mean of the criterion over the plan's draws. Collective."""
-    draws = Draws(problem, plan, range(checked_draws(plan)))
+    count = checked_draws(plan)
+    at_mean = CombinedObjective(problem, workspaces(problem, plan, None, True), plan, target)
+    require_room_for_draws(at_mean, count)
+    draws = Draws(problem, plan, range(count))
     result = score(replace(plan, scenarios=draws))
     assert result.scenarios is not None
     return replace(

@@ -171,7 +171,7 @@ def evaluate(
     if not checked_draws(plan):
         return exactly(plan)
     with working_on(problem):
-        return averaged(problem, plan, exactly)
+        return averaged(problem, plan, target, exactly)
 
 
 def _by_ensemble(

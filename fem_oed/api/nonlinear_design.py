@@ -67,7 +67,7 @@ def _by_draws(problem: Problem, plan: Plan, target: Target | None, search: Searc
         phase("search")
         return search(problem, own, target)
 
-    design = averaged(problem, plan, searched)
+    design = averaged(problem, plan, target, searched)
     design = replace(design, _shown=_about_prior_mean(problem, plan, design.indices))
     return design if design.exact else _unproved(design)
 

@@ -94,9 +94,14 @@ def _factor_bytes(prior: Prior, stop: int) -> float:
     return size if size <= room else min(size / comm.size, room)
 
 
+def factor_bytes(prior: Prior) -> float:
+    """The memory that a rank gives to the model's factorisations."""
+    return _factor_bytes(prior, len(prior.model.time.times))
+
+
 def standing_bytes(prior: Prior) -> float:
     """The memory that a rank takes on any route: the libraries, and the factorisations."""
-    return _OVERHEAD + _factor_bytes(prior, len(prior.model.time.times))
+    return _OVERHEAD + factor_bytes(prior)
 
 
 def choose_route(

@@ -31,7 +31,7 @@ def optimum(advance, mean, H, readings, background, error, noise, theta_factor=N
         return np.array(states), thetas
 
     def residuals(z):
-        states, thetas = run(z)
+        states = run(z)[0]
         return np.r_[z, (states @ H.T - readings)[taken] / noise]
 
     start = np.zeros(count + factor.shape[1])
