@@ -94,7 +94,8 @@ def require_room_for_draws(objective: CombinedObjective, count: int) -> float:
         problem, scope = each.work.problem, each.scope()
         if problem.linearised:
             matrix = whole_bytes(problem.prior, scope.readout.rows) / 2
-            size += count * (factor_bytes(problem.prior) + matrix * each.work.fits_whole(scope))
+            factors = factor_bytes(problem.prior, len(problem.time.times))
+            size += count * (factors + matrix * each.work.fits_whole(scope))
     what = f"Holding the linearisations about {count} draws"
     require_memory(objective.problem.comm, size, what, "Use fewer draws, or more ranks.")
     return size

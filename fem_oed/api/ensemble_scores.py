@@ -75,6 +75,7 @@ class EnsembleObjective:
         has_target = self.target is not None or self._name == "variance"
         quantity = quantity_of(problem, self.target) if has_target else None
         self._members, self._numbers = members_of(problem, plan.seed), None
+        self._quantity = quantity
         if quantity is not None:
             reduced = condensed if self._name == "variance" else independent
             self._numbers = problem.comm.bcast(reduced(self._members.of_target(quantity)))
@@ -122,6 +123,8 @@ class EnsembleObjective:
             keys = ("target_std_prior", "target_std_posterior", "target_std_error")
             found |= dict(zip(keys, _deviations(own, self._numbers), strict=True))
             found["variance_removed"] = bracket.value
+        else:
+            found["expected_error"] = self._expected_error(own)
         if self._failures:
             found["worst_loss"], bracket = self._worst_loss(indices, bracket)
         found["value"] = bracket.value
@@ -139,6 +142,19 @@ class EnsembleObjective:
                 "and the design may suit these members alone. Use more, or fewer readings."
             )
         return found
+
+    def _expected_error(self, scores: HeldOutScores) -> dict[str, Any]:
+        """That of the target, or else of the state at all sites."""
+        members = self._members
+        if self._quantity is None:
+            numbers = members.readings[
+                :, self._problem.observed.start : self._problem.observed.stop
+            ]
+        else:
+            numbers = members.of_target(self._quantity)
+        before, after, _ = _deviations(scores, condensed(numbers.reshape(members.count, -1)))
+        subject = "sites" if self._quantity is None else "target"
+        return {"of": subject, "std_prior": before, "std_posterior": after}
 
     def _worst_loss(self, indices: list[int], intact: Bracket) -> tuple[dict[str, Any], Bracket]:
         lost = AfterFailures(self.criterion(), self._failures).worst_loss(indices)[0]

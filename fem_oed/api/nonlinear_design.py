@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from fem_oed.api.analysis import own_analysis, random_designs
+from fem_oed.api.analysis import installed_first, own_analysis, random_designs
 from fem_oed.api.design import Design
 from fem_oed.api.design_pictures import Shown
 from fem_oed.api.draws import averaged, checked_draws, is_nonlinear, spread_over_draws
@@ -46,6 +46,8 @@ def _by_ensemble(problem: Problem, plan: Plan, target: Target | None, search: Se
         found = search(objective.searched, plan, objective.searched.plan.target)
     scores, criterion = objective.scores(found.indices), objective.criterion()
     drawn = partial(random_designs, problem, objective.after_failures(), found.constraints)
+    own = criterion.restricted(found.indices)
+    analysis = own_analysis(problem, own, found.indices)
     return replace(
         _unproved(found),
         problem=problem,
@@ -55,7 +57,7 @@ def _by_ensemble(problem: Problem, plan: Plan, target: Target | None, search: Se
         _shown=_about_prior_mean(problem, plan, found.indices),
         _trade_off=None,
         **scores,
-        **own_analysis(problem, criterion.restricted(found.indices), found.indices),
+        **installed_first(analysis, own, found.indices, found.constraints.fixed, True),
     )
 
 

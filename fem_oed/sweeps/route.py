@@ -84,7 +84,7 @@ def require_whole(prior: Prior, sites: int, times: int) -> None:
     )
 
 
-def _factor_bytes(prior: Prior, stop: int) -> float:
+def factor_bytes(prior: Prior, stop: int) -> float:
     """The memory that sparse factorisations take."""
     pencil, comm = prior.model.pencil, prior.layout.comm
     if pencil is None:
@@ -94,14 +94,9 @@ def _factor_bytes(prior: Prior, stop: int) -> float:
     return size if size <= room else min(size / comm.size, room)
 
 
-def factor_bytes(prior: Prior) -> float:
-    """The memory that a rank gives to the model's factorisations."""
-    return _factor_bytes(prior, len(prior.model.time.times))
-
-
 def standing_bytes(prior: Prior) -> float:
     """The memory that a rank takes on any route: the libraries, and the factorisations."""
-    return _OVERHEAD + factor_bytes(prior)
+    return _OVERHEAD + factor_bytes(prior, len(prior.model.time.times))
 
 
 def choose_route(
@@ -143,5 +138,5 @@ def choose_route(
         held = diagonals + stored * stores_states + 2000 * state_bytes
     if not (reduced or sketched):
         require_sweep_memory(model, swept_together, stop)
-    peak = _OVERHEAD + _factor_bytes(prior, stop) + held
+    peak = _OVERHEAD + factor_bytes(prior, stop) + held
     return Route(sketched, prior.tabulated, reduced, whole, stores_states, peak)
