@@ -182,7 +182,8 @@ class Estimate(Result):
 
         With it come that place's `name`, the `time`, `mean` and `std`, and the greatest `chances`
         for all `names`. It is `of` the target's "mean", "unknowns" or "points", or else of all
-        "sites". None with no limit, or if the target is an unknown field. Not collective.
+        "sites". `any_at_most` bounds the chance that it is above at any of those places and times.
+        None with no limit, or if the target is an unknown field. Not collective.
         """
         return self._figures()["exceedance"]
 

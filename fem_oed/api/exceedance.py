@@ -40,6 +40,14 @@ def _compared(figures: dict[str, Any]) -> tuple[str, list[str], list[float | Non
             np.hstack(stds)[rows],
         )
     if (target := figures["target"]) is not None:
+        if subject["kind"] == "values":
+            return (
+                "points",
+                figures["target_names"],
+                [None],
+                target["mean"][-1:],
+                target["std"][-1:],
+            )
         return "points", figures["target_names"], times, target["mean"], target["std"]
     return "sites", figures["names"], times, figures["mean"], figures["std"]
 
@@ -63,6 +71,7 @@ def exceedance(limit: float | None, figures: dict[str, Any]) -> dict[str, Any] |
         "limit": limit,
         "of": kind,
         "chance": float(chances[row, column]),
+        "any_at_most": min(float(chances.sum()), 1.0),  # Boole's inequality
         "name": names[column] or None,
         "time": times[row],
         "mean": float(mean[row, column]),

@@ -24,7 +24,8 @@ def _point_names(problem: Problem, target: Target) -> list[str]:
 def subject_of(problem: Problem, target: Target | None) -> dict[str, Any]:
     """Its `kind`, the `names` of its unknowns or points, its `times`, and whether it is a `mean`.
 
-    The kind is "unknowns", "points", "sites", "region" or "everywhere". Not collective.
+    The kind is "unknowns", "points", "sites", "region", "everywhere", or the "values" of an
+    `EnsembleProblem`. Not collective.
     """
     target, names = target or Target(), []
     if len(target.unknowns):
@@ -33,6 +34,8 @@ def subject_of(problem: Problem, target: Target | None) -> dict[str, Any]:
         kind = "sites"
     elif target.points is not None:
         kind, names = "points", _point_names(problem, target)
+    elif target.is_at_points:  # numbers that the user computed, which belong to no time
+        return {"kind": "values", "names": [], "times": None, "mean": False}
     else:
         kind = "everywhere" if target.region is None else "region"
     time, times = problem.time, None

@@ -26,7 +26,6 @@ from fem_oed.report.wording import (
     headed,
     money,
     number,
-    percent,
     some_of,
     stated,
 )
@@ -134,7 +133,7 @@ def _failure(record: Record, axes: Axes) -> str:
     names, whole = list(without)[:_MOST_BARS], measure.of(intact_value(record))
     axes.barh(range(len(names)), [without[name] for name in names], 0.7, color=style.CHOSEN)
     axes.axvline(whole, color=style.INK, linewidth=1, label="With none lost")
-    axes.set_xlabel(headed(f"{measure.name.split()[0].capitalize()} without it", measure.unit))
+    axes.set_xlabel(headed(f"{measure.word.capitalize()} without it", measure.unit))
     axes.locator_params(axis="x", nbins=4)
     name_rows(axes, names)
     legend_above(axes)
@@ -160,24 +159,9 @@ def _chance(record: Record, axes: Axes) -> str:
     legend_above(axes)
     beaten = round(random["share_beaten"] * random["count"])
     return (
-        f"It has {findings.against_chance(record)}. It is better than {beaten:,} of "
-        f"{random['count']:,} that meet the same constraints, whose best has "
-        f"{measure.text(measure.of(random['best']))}."
-    )
-
-
-def _model_error(record: Record, axes: Axes) -> str:
-    measure = Measure(record)
-    figures = [measure.of(each["value"]) for each in (record, record["strong_design"])]
-    names = ["This design", "A design that ignores\nthe model's error"]
-    bars = axes.bar(names, figures, 0.5, color=[style.CHOSEN, style.FLOW])
-    axes.bar_label(bars, [*map(measure.digits, figures)], padding=3)
-    axes.set_xlim(-0.6, 1.6)
-    _figure_axis(axes, measure, [0, *figures])
-    advantage = measure.advantage(*figures)
-    small = advantage is not None and 0 < advantage < findings.HARDLY
-    return findings.model_error(record) + (
-        f" The difference is only {percent(advantage or 0)}." * small
+        f"It has {findings.against_chance(record)}. Of {random['count']:,} random designs within "
+        f"the same constraints it beats {'all' if beaten == random['count'] else f'{beaten:,}'}, "
+        f"and the best has {measure.text(measure.of(random['best']))}."
     )
 
 
@@ -217,7 +201,6 @@ def planner_charts(record: Record) -> list[Chart]:
         "gain_curve": (f"What does each {noun} add?", _gain),
         "failure_loss": ("What if one is lost?", _failure),
         "random_designs": ("How much better than chance?", _chance),
-        "strong_design": ("Does the model's error change the choice?", _model_error),
     }
     if not findings.has_gains(record):
         del questions["gain_curve"]

@@ -7,7 +7,7 @@ from fem_oed.report import design_charts, design_tables, findings
 from fem_oed.report.inputs import value_words
 from fem_oed.report.measures import Measure, about, main_error, quantity
 from fem_oed.report.page import method_rows, picture, write_page
-from fem_oed.report.wording import Record, amount, number, stated
+from fem_oed.report.wording import Record, amount, capital, number, stated
 from fem_oed.runtime.tables import Table
 
 _ERRORS = {
@@ -19,9 +19,9 @@ _ERRORS = {
 
 def _method(record: Record) -> Iterator[list[str]]:
     """The method's terms, for a reader who wants them."""
-    search = value_words("method", record["method"])
+    search = capital(value_words("method", record["method"]))
     yield ["Aim", findings.aim(record)]
-    yield ["Search", f"{search[0].upper()}{search[1:]}. {findings.optimality(record)}"]
+    yield ["Search", f"{search}. {findings.optimality(record)}"]
     error = "The standard deviation: before the readings the prior's, and then the posterior's. "
     error += _ERRORS.get((record.get("expected_error") or {}).get("of", ""), "")
     if uncertain := record.get("target_std_error"):
@@ -38,10 +38,10 @@ def _method(record: Record) -> Iterator[list[str]]:
     if record["phi_strong"] not in (None, record["phi"]):
         yield [
             "Model error",
-            "The model is taken to be imperfect. That leaves more to be learnt, so the information "
-            "includes what the readings tell about the model's own error. A perfect model would "
-            f"leave only {number(record['phi_strong'] / 2)} nats for these readings to tell, as "
-            "more would be known without them.",
+            "The model is taken to be imperfect, and every error and every design here is judged "
+            "with that counted. The information therefore includes what the readings tell about "
+            "the model's own error. With a perfect model more would be known beforehand, and these "
+            f"readings would add {number(record['phi_strong'] / 2)} nats.",
         ]
     yield from method_rows(record)
 
@@ -57,9 +57,18 @@ def _ranking_note(record: Record) -> str:
             note += f" “Error so far” is the target's with that {noun} and those above it."
         else:
             note += f" “Adds” is the {measure.name} that a {noun} adds to those above it."
+            if not measure.is_custom:
+                note += " It is in nats: 0.69 nats is worth as much as halving one error."
     if findings.noun(record) == "candidate":
         note += " One that has several sites shows the position of its first."
     return note
+
+
+def _uses_truth(record: Record) -> bool:
+    """Whether errors are sized or sampled by the case's truth, which else has no bearing."""
+    error, sensors = ((record["case"] or {}).get(key) or {} for key in ("model_error", "sensors"))
+    is_relative = error.get("relative") or sensors.get("noise_relative")
+    return bool(is_relative) or error.get("kind") == "sampled"
 
 
 def write_report(
@@ -88,13 +97,15 @@ def write_report(
     if main_error(record) or record.get("unknowns"):
         benefit.append("An error is one standard deviation.")
     assurance = [findings.chance_sentence(record), findings.optimality(record)]
+    if ignoring := findings.without_model_error(record):
+        assurance.append(f"It allows for the model's own error. Ignoring that {ignoring}.")
     write_page(
         path,
         "report.html",
         record,
         kind="Sampling plan" if record.get("choose_times") else "Sensor placement",
         overview=overview,
-        unused=("fit", "readings"),
+        unused=("fit", "readings", *["truth"] * (not _uses_truth(record))),
         lead=findings.action(record),
         headlines=findings.headlines(record),
         paragraphs=[

@@ -51,7 +51,7 @@ def instruments(record: Record) -> Table:
     """What each sensor is taken to be, and how the design does without it."""
     sensors, measure, unit = findings.ranked(record), Measure(record), stated(record, "unit")
     without, grouped = without_each(record), findings.noun(record) == "candidate"
-    lost = headed(f"{measure.name.split()[0].capitalize()} without it", measure.unit)
+    lost = headed(f"{measure.word.capitalize()} without it", measure.unit)
     return _table(
         {
             findings.bought(record).capitalize(): [each["name"] for each in sensors],

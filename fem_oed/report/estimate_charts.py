@@ -19,7 +19,7 @@ from fem_oed.report.charts import (
 )
 from fem_oed.report.estimate_findings import BAND, chance_words, forecast_row, rms, with_error
 from fem_oed.report.measures import subject, unit_of
-from fem_oed.report.wording import Record, amount, capital, counted, headed, stated, when
+from fem_oed.report.wording import Record, amount, at_time, capital, counted, headed, stated
 from fem_oed.runtime.arrays import Array
 
 MOST_CHARTS = 12  # of one kind
@@ -72,7 +72,8 @@ def _forecast(record: Record, column: int, last_read: int | None, axes: Axes) ->
     if last_read is not None and last_read < len(places) - 1:
         axes.axvline(places[last_read], color=style.MUTED, linestyle=":", label="Last reading")
     row, unit = forecast_row(record), stated(record, "unit")
-    answer = f"At {when(record, record['times'][row])}: {with_error(mean[row], std[row], unit)}."
+    time = capital(at_time(record, record["times"][row]))
+    answer = f"{time} it is {with_error(mean[row], std[row], unit)}."
     if (found := record.get("exceedance")) and found["of"] == "points":
         _limit_line(axes, found["limit"])
         chance = chance_words(found["chances"][column])
@@ -86,7 +87,7 @@ def _forecast(record: Record, column: int, last_read: int | None, axes: Axes) ->
 
 def forecast_charts(record: Record, readings: SiteReadings) -> list[Chart]:
     """The target's points against time; of many, those that come nearest the limit, or highest."""
-    if not record.get("target"):
+    if not record.get("target") or subject(record)["kind"] == "values":
         return []
     found, names = record.get("exceedance"), record["target_names"]
     highest = np.max(record["target"]["mean"], axis=0)
@@ -159,7 +160,7 @@ def _changing(record: Record, name: str, axes: Axes) -> str:
     axes.set_ylabel(headed("Estimate", unit))
     legend_above(axes)
     last = with_error(mean[-1], std[-1], unit)
-    return f"In the interval that ends at {when(record, ends[-1])}: {last}."
+    return f"In the interval that ends {at_time(record, ends[-1])} it is {last}."
 
 
 def _side_by_side(record: Record, names: list[str], axes: Axes) -> str:

@@ -16,13 +16,13 @@ from fem_oed.report.measures import (
 from fem_oed.report.wording import (
     Record,
     amount,
+    at_time,
     capital,
     counted,
     headed,
     number,
     percent,
     stated,
-    when,
 )
 from fem_oed.runtime.tables import Table
 
@@ -59,7 +59,7 @@ def site_error(record: Record) -> str:
 
 
 def misfit(record: Record) -> str:
-    """The 4D-Var cost at its minimum, beside its expected value."""
+    """The function that 4D-Var minimises, at its minimum, beside its expected value."""
     return f"{number(record['cost'])} (about {number(record['readings'] / 2)} is expected)"
 
 
@@ -82,15 +82,25 @@ def exceedance(record: Record) -> str:
         return "not found, as the target is a field. Give points or a mean"
     where = {"mean": "", "unknowns": " for {}", "points": " at {}", "sites": " at site {}"}
     words = where[found["of"]].format(found["name"])
-    words += "" if found["time"] is None else f", {when(record, found['time'])}"
+    words += "" if found["time"] is None else f" {at_time(record, found['time'])}"
     chance = chance_words(found["chance"])
     return about(record) * chance[0].isdigit() + chance + words
+
+
+def _is_of_several(found: Record) -> bool:
+    """Whether a chance is the greatest of those at several places or times."""
+    return found["time"] is not None or len(found["names"]) > 1
 
 
 def forecast_row(record: Record) -> int:
     """The place among the times of the target's last."""
     times = subject(record)["times"]
     return record["times"].index(times[-1]) if times else -1
+
+
+def _forecast_time(record: Record) -> str:
+    is_timeless = subject(record)["kind"] == "values"
+    return "" if is_timeless else at_time(record, record["times"][forecast_row(record)])
 
 
 def forecasts(record: Record) -> list[tuple[str, float, float]]:
@@ -111,8 +121,11 @@ def target_table(record: Record) -> Table:
         [name, *_estimate_cells(mean, std), "" if chance is None else chance_words(chance)]
         for (name, mean, std), chance in zip(points, chances, strict=True)
     ]
-    time = when(record, record["times"][forecast_row(record)])
-    headings = [f"Target at {time}", headed("Estimate", unit), headed("Error", unit)]
+    headings = [
+        f"Target {_forecast_time(record)}".strip(),
+        headed("Estimate", unit),
+        headed("Error", unit),
+    ]
     return Table(rows, [*headings, "Greatest chance above the limit"]).filled()
 
 
@@ -157,18 +170,18 @@ def _target(record: Record) -> tuple[str, str] | None:
     if not (points := forecasts(record)):
         return None
     name, mean, std = max(points, key=lambda point: point[1])
-    time = when(record, record["times"][forecast_row(record)])
-    highest = f" (the highest of {len(points):,} points)" * (len(points) > 1)
+    highest = f" (the highest of {len(points):,})" * (len(points) > 1)
+    what = name if subject(record)["kind"] == "values" else f"{quantity(record)} at {name}"
     figure = with_error(mean, std, stated(record, "unit"))
-    return figure, f"{quantity(record)} at {name}{highest} at {time}"
+    return figure, f"{what}{highest} {_forecast_time(record)}".strip()
 
 
 def headlines(record: Record) -> Iterator[tuple[str, str]]:
     """The few figures that head the report, each with its caption."""
     roughly = "≈ " * bool(about(record))
     if found := record.get("exceedance"):
-        several = found["time"] is not None or len(found["names"]) > 1
-        yield chance_words(found["chance"]), f"{'greatest ' * several}chance above {limit(record)}"
+        caption = f"{'greatest ' * _is_of_several(found)}chance of passing {limit(record)}"
+        yield chance_words(found["chance"]), caption
     if target := _target(record):
         yield roughly + target[0], target[1]
     elif len(constants := _constants(record)) <= 2:
@@ -176,6 +189,23 @@ def headlines(record: Record) -> Iterator[tuple[str, str]]:
     change = site_error(record | {"exact": True}).removeprefix("from ").replace(" to ", " → ")
     yield roughly + change, "error at the candidate sites"
     yield f"{record['readings']:,}", "reading" + "s" * (record["readings"] != 1)
+
+
+def _about_limit(record: Record) -> Iterator[str]:
+    found, passing = record.get("exceedance"), f"of passing the limit of {limit(record)}"
+    if not (found and _is_of_several(found)):
+        yield f"The chance {passing} is {exceedance(record)}."
+        return
+    yield f"The greatest chance {passing} is {exceedance(record)}."
+    if found["of"] == "sites" and subject(record)["kind"] != "sites":
+        yield "It is judged at all candidate sites."
+    if found["chance"] > 0.999:
+        return
+    if found["any_at_most"] < 0.999:
+        most = chance_words(found["any_at_most"])
+        yield f"That of passing it at all is {'at most ' * most[0].isdigit()}{most}."
+    else:
+        yield "That is for one place and time; the chance of passing it at all may be higher."
 
 
 def conclusions(record: Record) -> Iterator[str]:
@@ -186,20 +216,12 @@ def conclusions(record: Record) -> Iterator[str]:
     if target := _target(record):
         yield f"The estimate of {target[1]} is {roughly}{target[0]}."
     if stated(record, "limit") is not None:
-        found = record.get("exceedance")
-        several = found and (found["time"] is not None or len(found["names"]) > 1)
-        words = f"The chance of passing the limit of {limit(record)} is "
-        words += f"{'at its greatest ' * bool(several)}{exceedance(record)}."
-        if found and found["of"] == "sites":
-            words += " It is judged at all candidate sites."
-        yield words + " The chance of passing it at any place or time may be higher." * bool(
-            several
-        )
+        yield " ".join(_about_limit(record))
     if 0 < len(constants := _constants(record)) <= 8:
         listed = "; ".join(f"{name} is {roughly}{figure}" for name, figure in constants)
         yield f"Of the unknowns, {listed}."
     error = f"the error of {quantity(record)} at the candidate sites"
-    words = f"The readings take {error}" if record["readings"] else f"{capital(error)} is"
+    words = f"With the readings, {error} falls" if record["readings"] else f"{capital(error)} is"
     yield f"{words} {site_error(record)}. An error (±) is one standard deviation."
     checks = []
     if diagnostics := record.get("diagnostics"):

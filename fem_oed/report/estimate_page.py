@@ -12,11 +12,10 @@ from fem_oed.runtime.tables import Table
 
 def _method(record: Record) -> Iterator[list[str]]:
     """The method's terms, for a reader who wants them."""
-    model = "The model is taken to be perfect." if record["strong"] else ""
-    yield [
-        "Estimate",
-        f"The most probable state and unknowns, given the model and the readings (4D-Var). {model}",
-    ]
+    words = "The most probable state and unknowns, given the model and the readings (4D-Var)."
+    if record.get("ensemble"):
+        words = "The best linear estimate from the readings, by an ensemble smoother."
+    yield ["Estimate", words + " The model is taken to be perfect." * record["strong"]]
     yield [
         "Error and band",
         "An error is the posterior standard deviation; at the candidate sites, its root mean "

@@ -96,7 +96,7 @@ def benefit(record: Record) -> Iterator[str]:
     """What the readings buy."""
     error, roughly = main_error(record), about(record)
     if error:
-        words = f"The readings take the error of {error.of} {error.words(roughly)}."
+        words = f"With the readings, the error of {error.of} falls {error.words(roughly)}."
         if error.installed is not None and not all(each["fixed"] for each in record["sensors"]):
             alone = roughly + amount(error.installed, error.unit)
             words += f" With only what is installed it would be {alone}."
@@ -108,7 +108,7 @@ def benefit(record: Record) -> Iterator[str]:
         unknowns = []
     if unknowns:
         changes = [f"of {each.of} {each.words(roughly)}" for each in unknowns]
-        yield f"{'They' if error else 'The readings'} take the error {some_of(changes, 4)}."
+        yield f"{'They also' if error else 'The readings'} take the error {some_of(changes, 4)}."
     if not (error or unknowns):
         measure = Measure(record)
         yield f"The {measure.name} is {roughly}{measure.text(measure.of(intact_value(record)))}."
@@ -185,58 +185,60 @@ def chance(record: Record) -> Chance | None:
 def margin(measure: Measure, advantage: float) -> str:
     """An advantage, such as "12% less error"."""
     is_less = (advantage >= 0) == measure.is_error
-    what = "error" if measure.is_error else "information"
-    return f"{percent(abs(advantage))} {'less' if is_less else 'more'} {what}"
+    return f"{percent(abs(advantage))} {'less' if is_less else 'more'} {measure.word}"
 
 
-def against_chance(record: Record) -> str | None:
+def against_chance(record: Record, with_figure: bool = True) -> str | None:
     """How much better than chance the design is, as a phrase."""
     if (found := chance(record)) is None:
         return None
     measure = Measure(record)
     typical = measure.text(found.typical) + " after its worst loss" * ("worst_loss" in record)
     if found.advantage is None:
-        return (
-            f"a {measure.name} of {measure.text(found.own)}, and a typical random design {typical}"
-        )
-    if not found.advantage:
-        return f"the same as a typical random design ({typical})"
-    return f"{margin(measure, found.advantage)} than a typical random design ({typical})"
+        own = measure.text(found.own)
+        return f"a {measure.name} of {own}, where a typical random design has {typical}"
+    if found.advantage:
+        words = f"{margin(measure, found.advantage)} than a typical random design"
+    else:
+        words = f"the same {measure.word} as a typical random design"
+    return f"{words} ({typical})" if with_figure else words
 
 
 def chance_sentence(record: Record) -> str | None:
     """The same as a sentence, which says if the choice hardly matters."""
     if (found := chance(record)) is None:
         return None
-    words = f"This design has {against_chance(record)}."
+    words = f"This design has {against_chance(record, Measure(record).is_error)}."
     if found.hardly_matters:
         return f"The choice hardly matters. {words} Cost and ease of access may decide."
     return words
 
 
-def model_error(record: Record) -> str:
-    """What it would cost to ignore the model's error in choosing."""
-    measure, strong = Measure(record), record["strong_design"]
-    own = {sensor["index"] for sensor in record["sensors"]}
-    if own == set(strong["sensors"]):
-        return "Ignoring the model's error would lead to the same design."
-    figures = [measure.of(value) for value in (strong["value"], record["value"])]
-    theirs, ours = map(measure.text, figures)
-    if moved := len(set(strong["sensors"]) - own):
-        change = f"put {moved} of {counted(len(strong['sensors']), bought(record))} elsewhere"
+def without_model_error(record: Record) -> str | None:
+    """What a choice made as if the model were perfect would do, as a phrase.
+
+    Both designs are scored with the model's error, so that like is compared with like.
+    """
+    if not (strong := record.get("strong_design")):
+        return None
+    measure, noun = Measure(record), bought(record)
+    own, theirs = {sensor["index"] for sensor in record["sensors"]}, set(strong["sensors"])
+    if own == theirs:
+        return "would lead to the same design"
+    if moved := len(theirs - own):
+        change = f"put {moved} of {counted(len(theirs), noun)} elsewhere"
     else:
-        change = f"leave out {counted(len(own) - len(strong['sensors']), bought(record))}"
-    outcome = f"{theirs}, where this one's is {ours}"
-    if theirs == ours:
-        outcome = f"nearly the same, {ours}"
-    return (
-        f"A design that ignored the model's error would {change}. With that error counted, its "
-        f"{measure.name} would be {outcome}{' (after the worst loss)' * ('worst_loss' in record)}."
-    )
+        change = f"leave out {counted(len(own - theirs), noun)}"
+    advantage = measure.advantage(measure.of(strong["value"]), measure.of(record["value"]))
+    if advantage is None:
+        return f"would {change}"
+    if abs(advantage) < 1e-9:
+        return f"would {change}, with the same {measure.word}"
+    return f"would {change}, for {margin(measure, advantage)}"
 
 
 def bound(record: Record) -> str | None:
-    """The figure that no design can pass, and how far this one is from it."""
+    """How much better another design could be, at most."""
     if record["upper_bound"] is None:
         return None
     measure = Measure(record)
@@ -244,22 +246,20 @@ def bound(record: Record) -> str | None:
     if measure.is_error and limit == 0:  # which says nothing
         return None
     advantage = measure.advantage(limit, measure.of(record["value"]))
-    words = f"no design does better than {measure.text(limit)}"
-    return words if advantage is None else f"{words} ({margin(measure, max(advantage, 0))})"
+    if advantage is None:
+        return f"no design does better than {measure.text(limit)}"
+    return f"another design could have at most {margin(measure, max(advantage, 0))}"
 
 
 def optimality(record: Record) -> str:
     """What the search has shown about other designs."""
     rivals = "that cost no more" if "goal" in record else "within the constraints"
     if record["proved_optimal"]:
-        words = f"It is proved the best of all designs {rivals}."
-    elif limit := bound(record):
-        words = f"Of those {rivals}, {limit}."
-    else:
-        words = "It is the best that was found, and a better design may exist."
-    if record["time_limit_reached"]:
-        words += " The time limit ended the search."
-    return words
+        return f"It is proved the best of all designs {rivals}."
+    words = "It is the best that was found" + " in the time limit" * record["time_limit_reached"]
+    if limit := bound(record):
+        return f"{words}; {limit}{' at no more cost' * ('goal' in record)}."
+    return f"{words}, and a better design may exist."
 
 
 def aim(record: Record) -> str:

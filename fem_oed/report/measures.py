@@ -5,7 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_oed.report.wording import Record, amount, counted, headed, number, some_of, stated, when
+from fem_oed.report.wording import (
+    Record,
+    amount,
+    at_time,
+    counted,
+    headed,
+    number,
+    some_of,
+    stated,
+    when,
+)
 
 _EVERYWHERE: Record = {"kind": "everywhere", "names": [], "times": None, "mean": False}
 
@@ -49,10 +59,11 @@ def target_words(record: Record) -> str:
         "points": f"{state} at {points}",
         "sites": f"{state} at the candidate sites",
         "region": f"{state} in the target region",
+        "values": "the target",
         "everywhere": f"{state} everywhere",
     }[target["kind"]]
     if len(times) == 1:
-        words += f" at {when(record, times[0])}"
+        words += f" {at_time(record, times[0])}"
     elif times:
         words += f" from {when(record, times[0])} to {when(record, times[-1])}"
     return f"the mean of {words}" if target["mean"] else words
@@ -151,6 +162,11 @@ class Measure:
         if self.is_custom:
             return "score"
         return "information about the target" if self.record.get("about_target") else "information"
+
+    @property
+    def word(self) -> str:
+        """The same in one word."""
+        return self.name.split()[0]
 
     @property
     def unit(self) -> str:

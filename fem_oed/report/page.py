@@ -8,7 +8,7 @@ import jinja2
 
 from fem_oed.report.inputs import input_tables
 from fem_oed.report.nonlinear import nonlinear_rows
-from fem_oed.report.wording import Record, stated
+from fem_oed.report.wording import Record, capital, stated
 from fem_oed.runtime.files import replacing
 from fem_oed.runtime.tables import Table
 
@@ -17,7 +17,7 @@ def method_rows(record: Record) -> list[list[str]]:
     """The rows that close every report's account of its method."""
     caveat = "" if record["exact"] else " The figures are estimates."
     return [
-        *nonlinear_rows(record),
+        *([label, f"{capital(words)}."] for label, words in nonlinear_rows(record)),
         ["Computation", f"By the route “{record['route']}”.{caveat}"],
         ["Limits", "The figures hold as far as the model and its stated uncertainties do."],
     ]

@@ -53,6 +53,7 @@ def _comparisons(record: Record) -> Iterator[Row]:
     if found := findings.chance(record):
         yield "Against chance", findings.against_chance(record)
         yield "", "The choice hardly matters." * found.hardly_matters
+    yield "Ignoring model error", findings.without_model_error(record)
     bound = findings.bound(record) or "a better design may exist"
     yield "Optimality", "proved the best" if record["proved_optimal"] else bound
     ending = ", ended by the time limit" if record["time_limit_reached"] else ""
@@ -100,7 +101,7 @@ def _estimate_rows(record: Record) -> Iterator[Row]:
     )
     if stated(record, "limit") is not None:
         yield (
-            f"Chance above {estimate_findings.limit(record)}",
+            f"Chance of passing {estimate_findings.limit(record)}",
             estimate_findings.exceedance(record),
         )
     if average := record.get("target_mean"):
@@ -113,7 +114,7 @@ def _estimate_rows(record: Record) -> Iterator[Row]:
     if record["readings"]:
         yield "Misfit", estimate_findings.misfit(record)
         yield "Log likelihood", f"{record['log_likelihood']:.8g}"
-        yield "CG iterations", str(record["iterations"])
+        yield "CG iterations", str(record["iterations"] or "")
     yield from _route(record)
 
 

@@ -67,8 +67,8 @@ def point(position: Sequence[float] | None) -> str:
     """Coordinates, to the digits that a map needs."""
     # Rounding at the size of the largest coordinate hides the 1e-17 of a grid's middle.
     size = max(map(abs, position or [0]))
-    digits = 9 if size >= 1e4 else 6
-    return ", ".join(f"{x if abs(x) > 1e-14 * size else 0:.{digits}g}" for x in position or [])
+    kept = (x if abs(x) > 1e-14 * size else 0 for x in position or [])
+    return ", ".join(f"{round(x, 2):.12g}" if abs(x) >= 1e4 else f"{x:.6g}" for x in kept)
 
 
 def moment(time: float, start: datetime | None) -> str:
@@ -99,3 +99,9 @@ def when(record: Record, time: float) -> str:
     """One of a result's times; midnight is the date alone."""
     seconds = time * (stated(record, "unit_seconds") or 1)
     return moment(seconds, start_of(record)).removesuffix(" 00:00")
+
+
+def at_time(record: Record, time: float) -> str:
+    """The same with its preposition: "on 2036-01-01" or "at t = 300"."""
+    words = when(record, time)
+    return f"{'at' if ' ' in words else 'on'} {words}"

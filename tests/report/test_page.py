@@ -32,11 +32,11 @@ def test_whole_page_is_self_contained_and_names_stay_text(tmp_path, record):
     by_time = {"times": [0, 1], "prior": [2, 3], "posterior": [1, 0.5]}
     page = Page(tmp_path, record, sensor_picture=picture, std_picture=picture, std_by_time=by_time)
     assert not page.tags & {"script", "link", "b", "lake"}
-    assert len(page.links) == 7
+    assert len(page.links) == 6
     assert all(link.startswith("data:image/") for link in page.links)
     names = [sensor["name"] for sensor in record["sensors"]]
     facts = ["2.5% more", "time limit", "adjoint sweep", "5000000.12", "is 15 nats, in place of 20"]
-    facts += ["would be 19 nats, where this one's is 20 nats", "60% more information than"]
+    facts += ["put 1 of 3 sensors elsewhere, for 5% less information", "60% more information than"]
     for words in [*names, *facts, *record["warnings"], "<lake>.msh", "from 3 to 0.5"]:
         assert words in page.text
     failures = ElementTree.fromstring(base64.b64decode(page.links[2].split(",")[1]))
@@ -84,5 +84,5 @@ def test_a_year_of_hours_makes_a_small_page_without_the_analysis_it_lacks(tmp_pa
     assert "each sensor add" not in page.text
     assert "is lost" not in page.text
     assert "8,760 entries" in page.text
-    assert len(page.links) == 3
+    assert len(page.links) == 2
     assert (tmp_path / "report.html").stat().st_size < 100_000
