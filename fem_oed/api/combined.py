@@ -168,7 +168,8 @@ class CombinedObjective:
         mend = "Use fewer scenarios, candidates or reading times."
         require_memory(self.problem.comm, self.further_bytes(), what, mend)
         groups, criteria, grams = self.problem.candidates.groups(), [], []
-        for objective in self.in_turn("Scenarios"):
+        label = "Draws" if self.scenarios and self.scenarios.are_drawn else "Scenarios"
+        for objective in self.in_turn(label):
             grams.append(objective.work.gram(objective.scope()))
             criteria.append(objective.criterion(by_groups(grams[-1], groups), without=without))
         return criteria, grams
