@@ -1,5 +1,6 @@
 """The command line: arguments in, one call, result out."""
 
+import dataclasses
 import io
 import json
 import logging
@@ -266,6 +267,7 @@ def assimilate(
             reduce=not no_reduce,
             cache=folder,
         )
+        estimate = dataclasses.replace(estimate, simulated=synthetic)
         phase("save")
         estimate.save(folder, pictures=not no_plot, samples=samples)
     saved = _saved(folder, "estimate.html", no_plot)

@@ -71,6 +71,7 @@ class Estimate(Result):
         ensemble: If the estimate comes from an ensemble, the number of its `members`; the
             `mean_error`, by which more members could move `mean` (rms); and the relative
             `std_error` of a standard deviation. Else None.
+        simulated: Whether the readings are known to be made up, as the command's `--synthetic` are.
     """
 
     file = "estimate.json"
@@ -93,6 +94,7 @@ class Estimate(Result):
     converged: bool | None = dataclasses.field(default=None, repr=False)
     next_move: float | None = dataclasses.field(default=None, repr=False)
     ensemble: dict[str, Any] | None = dataclasses.field(default=None, repr=False)
+    simulated: bool = dataclasses.field(default=False, repr=False)
     _target: Target | None = dataclasses.field(repr=False)
     _held_out: Array | None = dataclasses.field(default=None, repr=False)
     _slots: list[Array] = dataclasses.field(repr=False)
@@ -193,7 +195,7 @@ class Estimate(Result):
     def _figures(self) -> dict[str, Any]:
         """The entries with their tables still arrays, as a long record's are slow to list."""
         keys = ["iterations", "cost", "strong", "preconditioner", "log_likelihood"]
-        keys += ["unknowns", "target_mean", "validation", "diagnostics"]
+        keys += ["unknowns", "target_mean", "validation", "diagnostics", "simulated"]
         keys += ["outer", "costs", "converged", "next_move", "target"]
         keys += ["ensemble"] * bool(self.ensemble)
         problem, subject = self.problem, subject_of(self.problem, self._target)

@@ -117,15 +117,15 @@ def _gain(record: Record, axes: Axes) -> str:
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
     _figure_axis(axes, measure, figures)
 
-    def step(count: int) -> str:
-        before, after = figures[count - 1 : count + 1]
-        if measure.is_error:
-            return f"takes the error from {measure.digits(before)} to {measure.text(after)}"
-        return f"adds {measure.text(after - before)}"
-
-    if len(sensors) == 1:
-        return f"The one {noun} {step(1)}."
-    return f"In the order of the table, the first {step(1)}, and the last {step(len(sensors))}."
+    new = np.diff(figures)[installed if installed < len(sensors) else 0 :]
+    verb, new = ("lowers the error by", -new) if measure.is_error else ("adds", new)
+    which = "new " * (0 < installed < len(sensors)) + noun
+    if len(new) == 1:
+        return f"The one {which} {verb} {measure.text(new[0])}."
+    return (
+        f"In the order of the table, the first {which} {verb} {measure.text(new[0])}, and the last "
+        f"{'by ' * measure.is_error}{measure.digits(new[-1])}."
+    )
 
 
 def _failure(record: Record, axes: Axes) -> str:
@@ -138,7 +138,7 @@ def _failure(record: Record, axes: Axes) -> str:
     name_rows(axes, names)
     legend_above(axes)
     answer = (
-        f"{findings.bought(record).capitalize()} {names[0]} would be missed most. Without it the "
+        f"The {findings.bought(record)} “{names[0]}” would be missed most. Without it the "
         f"{measure.name} is {measure.text(without[names[0]])}, in place of {measure.digits(whole)}."
     )
     if len(names) < len(without):
@@ -182,14 +182,14 @@ def _schedule(record: Record, axes: Axes) -> str:
     times = [time for times in found.values() for time in times]
     axes.plot(time_axis(axes, record, times), rows, "o", color=style.CHOSEN, markersize=6)
     name_rows(axes, list(found))
-    return f"A dot is a reading: {len(times):,} in all, at {counted(len(set(times)), 'time')}."
+    return f"A dot is a reading: {len(times):,} in all, on {counted(len(set(times)), 'occasion')}."
 
 
 def schedule_chart(record: Record) -> Chart | None:
     """When each site or moving sensor reads; None if all read throughout."""
     if not (found := _visits(record)):
         return None
-    return chart("When does each read?", partial(_schedule, record), size_for(len(found)))
+    return chart("When are the readings taken?", partial(_schedule, record), size_for(len(found)))
 
 
 def planner_charts(record: Record) -> list[Chart]:

@@ -64,13 +64,6 @@ def _ranking_note(record: Record) -> str:
     return note
 
 
-def _uses_truth(record: Record) -> bool:
-    """Whether errors are sized or sampled by the case's truth, which else has no bearing."""
-    error, sensors = ((record["case"] or {}).get(key) or {} for key in ("model_error", "sensors"))
-    is_relative = error.get("relative") or sensors.get("noise_relative")
-    return bool(is_relative) or error.get("kind") == "sampled"
-
-
 def write_report(
     path: Path,
     record: Record,
@@ -97,21 +90,22 @@ def write_report(
     if main_error(record) or record.get("unknowns"):
         benefit.append("An error is one standard deviation.")
     assurance = [findings.chance_sentence(record), findings.optimality(record)]
-    if ignoring := findings.without_model_error(record):
-        assurance.append(f"It allows for the model's own error. Ignoring that {ignoring}.")
+    ignoring = findings.without_model_error(record)
     write_page(
         path,
         "report.html",
         record,
         kind="Sampling plan" if record.get("choose_times") else "Sensor placement",
         overview=overview,
-        unused=("fit", "readings", *["truth"] * (not _uses_truth(record))),
+        unused=("fit", "readings"),
         lead=findings.action(record),
         headlines=findings.headlines(record),
         paragraphs=[
             " ".join(benefit),
             " ".join(findings.demands(record)),
             " ".join(filter(None, assurance)),
+            findings.smaller_design(record),
+            ignoring and f"The design allows for the model's own error. Ignoring that {ignoring}.",
         ],
         noun=findings.bought(record),
         quantity=quantity(record),

@@ -4,7 +4,17 @@ import numpy as np
 
 from fem_oed.report import findings
 from fem_oed.report.measures import Measure, intact_value, unknown_errors
-from fem_oed.report.wording import Record, headed, money, number, percent, point, stated, when
+from fem_oed.report.wording import (
+    Record,
+    headed,
+    money,
+    number,
+    percent,
+    point,
+    some_of,
+    stated,
+    when,
+)
 from fem_oed.runtime.tables import Table
 
 
@@ -48,21 +58,18 @@ def without_each(record: Record) -> dict[str, float]:
 
 
 def instruments(record: Record) -> Table:
-    """What each sensor is taken to be, and how the design does without it."""
-    sensors, measure, unit = findings.ranked(record), Measure(record), stated(record, "unit")
-    without, grouped = without_each(record), findings.noun(record) == "candidate"
-    lost = headed(f"{measure.word.capitalize()} without it", measure.unit)
-    return _table(
-        {
-            findings.bought(record).capitalize(): [each["name"] for each in sensors],
-            "Sites": [str(len(each["sites"])) if grouped else "" for each in sensors],
-            headed("Noise", unit): [number(each["noise_std"], 3) for each in sensors],
-            headed("Bias", unit): [
-                number(each["bias_std"], 3) if "bias_std" in each else "" for each in sensors
-            ],
-            lost: [measure.digits(without[each["name"]]) if without else "" for each in sensors],
-        }
-    )
+    """The errors that the chosen sites are taken to have. Sites that are alike share a row."""
+    alike: dict[tuple[str, str], dict[str, None]] = {}
+    for sensor in findings.ranked(record):
+        for site in sensor.get("sites", [sensor]):
+            bias = number(site["bias_std"], 3) if "bias_std" in site else ""
+            alike.setdefault((number(site["noise_std"], 3), bias), {})[site["name"]] = None
+    rows = [
+        [some_of(list(names), 12) if len(alike) > 1 else "All that are chosen", *errors]
+        for errors, names in alike.items()
+    ]
+    unit = stated(record, "unit")
+    return Table(rows, ["Sites", headed("Noise", unit), headed("Bias", unit)]).filled()
 
 
 def visits(record: Record) -> Table:

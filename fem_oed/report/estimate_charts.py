@@ -19,7 +19,16 @@ from fem_oed.report.charts import (
 )
 from fem_oed.report.estimate_findings import BAND, chance_words, forecast_row, rms, with_error
 from fem_oed.report.measures import subject, unit_of
-from fem_oed.report.wording import Record, amount, at_time, capital, counted, headed, stated
+from fem_oed.report.wording import (
+    Record,
+    amount,
+    at_time,
+    capital,
+    counted,
+    headed,
+    site_name,
+    stated,
+)
 from fem_oed.runtime.arrays import Array
 
 MOST_CHARTS = 12  # of one kind
@@ -78,7 +87,7 @@ def _forecast(record: Record, column: int, last_read: int | None, axes: Axes) ->
         _limit_line(axes, found["limit"])
         chance = chance_words(found["chances"][column])
         answer += (
-            f" The greatest chance of passing the limit at one of the target's times is {chance}."
+            f" The greatest chance of exceeding the limit at one of the target's times is {chance}."
         )
     axes.set_ylabel(_state_axis(record))
     legend_above(axes)
@@ -119,8 +128,9 @@ def _site(record: Record, readings: SiteReadings, site: int, axes: Axes) -> str:
     axes.set_ylabel(_state_axis(record))
     legend_above(axes)
     taken, unit = ~np.isnan(misses), stated(record, "unit")
+    count, miss = int(taken.sum()), amount(rms(misses[taken]), unit, 2)
     return (
-        f"{counted(int(taken.sum()), 'reading')}, typically {amount(rms(misses[taken]), unit, 2)} "
+        f"{counted(count, 'reading')}, {'typically ' * (count > 1)}{miss} "
         f"from the estimate. The instrument's own error is "
         f"{amount(rms(readings.noise[taken, site]), unit, 2)}."
     )
@@ -139,7 +149,9 @@ def site_charts(record: Record, readings: SiteReadings) -> list[Chart]:
         misses = np.nanmean((_misses(record, readings) / spread)[:, sites] ** 2, axis=0)
         sites = sorted(sites[place] for place in np.argsort(-misses)[:MOST_CHARTS])
     return [
-        chart(f"Site {record['names'][site]}", partial(_site, record, readings, site), _LOW)
+        chart(
+            f"At {site_name(record['names'][site])}", partial(_site, record, readings, site), _LOW
+        )
         for site in sites
     ]
 

@@ -22,15 +22,18 @@ from fem_oed.report.wording import (
     headed,
     number,
     percent,
+    site_name,
+    some_of,
     stated,
 )
 from fem_oed.runtime.tables import Table
 
 BAND = 1.96  # standard deviations to either side of a 95% band
+_CHANCE = "Chance of exceeding"
 _VERDICTS = {
     None: "The readings agree with the model and its stated uncertainties.",
-    "large": "The readings do not agree with the model, so the errors given here are too small.",
-    "small": "The readings agree better than expected, so the errors given here are too large.",
+    "large": "The readings do not agree with the model, so the errors here are likely too small.",
+    "small": "The readings agree better than expected, so the errors here are likely too large.",
 }
 
 
@@ -40,9 +43,13 @@ def rms(table: Any) -> float:
 
 
 def with_error(mean: float, std: float, unit: str | None, sign: str = "±") -> str:
-    """An estimate to the digits that its error supports, and that error."""
-    extra = int(np.floor(np.log10(abs(mean))) - np.floor(np.log10(std))) if mean and std else 1
-    return f"{number(mean, int(np.clip(3 + extra, 1, 9)))} {sign} {amount(std, unit)}"
+    """An estimate and its error, both to the error's second digit."""
+    if not (1e-5 < std < 1e7 and abs(mean) < 1e9):
+        digits = 2 + np.floor(np.log10(abs(mean))) - np.floor(np.log10(std)) if mean and std else 4
+        return f"{number(mean, int(np.clip(digits, 1, 9)))} {sign} {amount(std, unit, 2)}"
+    decimals = max(1 - int(np.floor(np.log10(float(f"{std:.2g}")))), 0)
+    figures = (f"{round(each, decimals) + 0.0:,.{decimals}f}" for each in (mean, std))
+    return f"{f' {sign} '.join(figures)} {unit or ''}".rstrip()
 
 
 def chance_words(chance: float) -> str:
@@ -77,11 +84,11 @@ def limit(record: Record) -> str:
 
 
 def exceedance(record: Record) -> str:
-    """The greatest chance of passing the limit, and where and when that is."""
+    """The greatest chance of exceeding the limit, and where and when that is."""
     if not (found := record.get("exceedance")):
         return "not found, as the target is a field. Give points or a mean"
-    where = {"mean": "", "unknowns": " for {}", "points": " at {}", "sites": " at site {}"}
-    words = where[found["of"]].format(found["name"])
+    where = {"mean": "", "unknowns": " for {}", "points": " at {}", "sites": " at {}"}
+    words = where[found["of"]].format(site_name(found["name"] or ""))
     words += "" if found["time"] is None else f" {at_time(record, found['time'])}"
     chance = chance_words(found["chance"])
     return about(record) * chance[0].isdigit() + chance + words
@@ -112,7 +119,7 @@ def forecasts(record: Record) -> list[tuple[str, float, float]]:
 
 
 def target_table(record: Record) -> Table:
-    """The same, with each point's greatest chance of passing the limit."""
+    """The same, with each point's greatest chance of exceeding the limit."""
     points, found, unit = forecasts(record), record.get("exceedance"), stated(record, "unit")
     if not points:
         return Table([])
@@ -126,7 +133,8 @@ def target_table(record: Record) -> Table:
         headed("Estimate", unit),
         headed("Error", unit),
     ]
-    return Table(rows, [*headings, "Greatest chance above the limit"]).filled()
+    is_one_time = not found or found["time"] is None or len(subject(record)["times"] or ()) == 1
+    return Table(rows, [*headings, _CHANCE + ", at its greatest" * (not is_one_time)]).filled()
 
 
 def _estimate_cells(mean: Any, std: Any) -> list[str]:
@@ -147,19 +155,41 @@ def unknowns_table(record: Record) -> Table:
         cells = _estimate_cells(own["mean"], own["std"])
         note = "least to greatest" if np.ndim(own["mean"]) else ""
         rows.append([name, *cells, unit_of(record, name), chances.get(name, ""), note])
-    headings = ["Unknown", "Estimate", "Error", "Unit", "Chance above the limit", ""]
+    headings = ["Unknown", "Estimate", "Error", "Unit", _CHANCE, ""]
     return Table(rows, headings).filled()
 
 
-def _constants(record: Record) -> list[tuple[str, str]]:
-    """The unknowns that are one number, the target's first, each with its estimate."""
-    wanted = subject(record)["names"]
-    entries = sorted(record["unknowns"].items(), key=lambda entry: entry[0] not in wanted)
-    return [
-        (name, with_error(own["mean"], own["std"], unit_of(record, name)))
-        for name, own in entries
-        if np.ndim(own["mean"]) == 0
-    ]
+def _constants(record: Record) -> dict[str, str]:
+    """The estimates of the unknowns that are one number; of the target's, if it has some."""
+    found = {name: own for name, own in record["unknowns"].items() if np.ndim(own["mean"]) == 0}
+    wanted = [name for name in subject(record)["names"] if name in found] or list(found)
+    return {
+        name: with_error(found[name]["mean"], found[name]["std"], unit_of(record, name))
+        for name in wanted
+    }
+
+
+def _largest(record: Record) -> str | None:
+    """The one with the largest estimate, if there are readings and several that share a unit."""
+    names = list(_constants(record))
+    units = {unit_of(record, name) for name in names}
+    if not record["readings"] or len(names) < 3 or len(units) > 1 or "" in units:
+        return None
+    return max(names, key=lambda name: record["unknowns"][name]["mean"])
+
+
+def _about_unknowns(record: Record) -> Iterator[str]:
+    constants, roughly, found = _constants(record), about(record), record["unknowns"]
+    if largest := _largest(record):
+        figure = roughly + constants[largest]
+        yield f"Of {len(constants)} unknowns the largest is {largest}, at {figure}."
+        faint = [name for name in constants if abs(found[name]["mean"]) < BAND * found[name]["std"]]
+        if faint:
+            which = some_of(faint) if len(faint) < len(constants) else "any of them"
+            yield f"The readings cannot tell {which} from zero."
+    elif 0 < len(constants) <= 8:
+        listed = some_of([f"of {name} is {roughly}{figure}" for name, figure in constants.items()])
+        yield f"The estimate {listed}."
 
 
 def _target(record: Record) -> tuple[str, str] | None:
@@ -180,19 +210,22 @@ def headlines(record: Record) -> Iterator[tuple[str, str]]:
     """The few figures that head the report, each with its caption."""
     roughly = "≈ " * bool(about(record))
     if found := record.get("exceedance"):
-        caption = f"{'greatest ' * _is_of_several(found)}chance of passing {limit(record)}"
+        caption = f"{'greatest ' * _is_of_several(found)}chance of exceeding {limit(record)}"
         yield chance_words(found["chance"]), caption
     if target := _target(record):
         yield roughly + target[0], target[1]
+    elif largest := _largest(record):
+        yield roughly + _constants(record)[largest], f"{largest}, the largest unknown"
     elif len(constants := _constants(record)) <= 2:
-        yield from ((roughly + figure, name) for name, figure in constants)
+        yield from ((roughly + figure, name) for name, figure in constants.items())
     change = site_error(record | {"exact": True}).removeprefix("from ").replace(" to ", " → ")
     yield roughly + change, "error at the candidate sites"
-    yield f"{record['readings']:,}", "reading" + "s" * (record["readings"] != 1)
+    if held_out := record.get("validation"):
+        yield amount(held_out["rmse"], stated(record, "unit")), "error on readings held out"
 
 
 def _about_limit(record: Record) -> Iterator[str]:
-    found, passing = record.get("exceedance"), f"of passing the limit of {limit(record)}"
+    found, passing = record.get("exceedance"), f"of exceeding the limit of {limit(record)}"
     if not (found and _is_of_several(found)):
         yield f"The chance {passing} is {exceedance(record)}."
         return
@@ -203,30 +236,34 @@ def _about_limit(record: Record) -> Iterator[str]:
         return
     if found["any_at_most"] < 0.999:
         most = chance_words(found["any_at_most"])
-        yield f"That of passing it at all is {'at most ' * most[0].isdigit()}{most}."
+        yield f"That of exceeding it at all is {'at most ' * most[0].isdigit()}{most}."
     else:
-        yield "That is for one place and time; the chance of passing it at all may be higher."
+        yield "That is for one place and time; the chance of exceeding it at all may be higher."
 
 
 def conclusions(record: Record) -> Iterator[str]:
-    """The paragraphs that open the report."""
-    roughly = about(record)
-    if not record["readings"]:
-        yield "There are no readings, so this is what the model alone expects."
+    """The paragraphs that open the report; the first says the most."""
     if target := _target(record):
-        yield f"The estimate of {target[1]} is {roughly}{target[0]}."
+        yield f"The estimate of {target[1]} is {about(record)}{target[0]}."
+    unknowns = " ".join(_about_unknowns(record))
+    if unknowns and subject(record)["kind"] == "unknowns":
+        yield unknowns
     if stated(record, "limit") is not None:
         yield " ".join(_about_limit(record))
-    if 0 < len(constants := _constants(record)) <= 8:
-        listed = "; ".join(f"{name} is {roughly}{figure}" for name, figure in constants)
-        yield f"Of the unknowns, {listed}."
+    if unknowns and subject(record)["kind"] != "unknowns":
+        yield unknowns
     error = f"the error of {quantity(record)} at the candidate sites"
-    words = f"With the readings, {error} falls" if record["readings"] else f"{capital(error)} is"
-    yield f"{words} {site_error(record)}. An error (±) is one standard deviation."
-    checks = []
+    if record["readings"]:
+        yield f"With {counted(record['readings'], 'reading')}, {error} falls {site_error(record)}."
+    else:
+        yield f"{capital(error)} is {site_error(record)}."
+    checks = ["An error is one standard deviation."]
+    if record["simulated"]:
+        checks.append("The readings are simulated from an assumed truth, and were not measured.")
+    if not record["readings"]:
+        checks.append("There are no readings, so this is what the model alone expects.")
     if diagnostics := record.get("diagnostics"):
         checks.append(_VERDICTS[diagnostics["misfit"]])
     if held_out := record.get("validation"):
         checks.append(f"Those held out have a {prediction(held_out, stated(record, 'unit'))}.")
-    if checks:
-        yield " ".join(checks)
+    yield " ".join(checks)

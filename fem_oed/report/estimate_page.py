@@ -53,11 +53,12 @@ def write_estimate_report(
         estimate_charts.read_sites(readings),
     )
     choice = f"Of {counted(len(read), 'site')}, these {len(sites)} agree least with the estimate."
+    kind = f"Estimate from {'simulated ' * record['simulated']}readings"
     write_page(
         path,
         "estimate.html",
         record,
-        kind="Estimate from readings" if record["readings"] else "Forecast with no readings",
+        kind=kind if record["readings"] else "Forecast with no readings",
         overview=overview,
         unused=("design", "scenarios", "fit", *["model_error"] * record["strong"]),
         lead=lead,

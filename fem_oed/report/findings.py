@@ -17,6 +17,7 @@ from fem_oed.report.measures import (
 from fem_oed.report.wording import Record, amount, counted, money, number, percent, some_of
 
 HARDLY = 0.02  # an advantage over a typical random design that is too small to matter
+_NEARLY = 0.05  # the share by which a smaller design may be worse and still be worth a mention
 
 
 def noun(record: Record) -> str:
@@ -64,7 +65,7 @@ def _places(record: Record, sensors: list[Record]) -> str:
     if record.get("choose_times"):
         sites, _, times = zip(*(name.rpartition("@") for name in names), strict=True)
         names = list(dict.fromkeys(sites))
-        return f"at {_named(names)}, at {counted(len(set(times)), 'time')}"
+        return f"at {_named(names)}, on {counted(len(set(times)), 'occasion')}"
     return f"at {_named(names)}" if noun(record) == "site" else f"({some_of(names, 12)})"
 
 
@@ -235,6 +236,24 @@ def without_model_error(record: Record) -> str | None:
     if abs(advantage) < 1e-9:
         return f"would {change}, with the same {measure.word}"
     return f"would {change}, for {margin(measure, advantage)}"
+
+
+def smaller_design(record: Record) -> str | None:
+    """The smallest design that does nearly as well, if that saves a fifth or more."""
+    if not record.get("trade_off") or "goal" in record:
+        return None
+    measure, size = Measure(record), record["trade_off"]["by"]
+    own = measure.of_entry(record | record.get("worst_loss", {}))
+    most = 0.8 * {"count": len(record["sensors"]), "cost": record["cost"]}[size]
+    for entry in sorted(record["trade_off"]["designs"], key=lambda entry: entry[size]):
+        advantage = measure.advantage(measure.of_entry(entry), own)
+        if entry[size] <= most and advantage is not None and advantage > -_NEARLY:
+            what = counted(entry["count"], bought(record))
+            what += f" that cost {money(entry['cost'])}" * has_costs(record)
+            return (
+                f"Less would do nearly as well: with {what} there is {margin(measure, advantage)}."
+            )
+    return None
 
 
 def bound(record: Record) -> str | None:

@@ -1,5 +1,6 @@
 """A case's settings in words, for a reader who has not seen the case file."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -44,12 +45,13 @@ _KEYS = {
     "degree": "degree of the elements",
     "delta": "covariance coefficient δ",
     "dirichlet": "fixed value",
+    "draws": "draws from the prior to linearise about",
     "enters": "acts as",
     "every": "time between readings",
     "far": "boundary with the far wind",
     "fine_size": "cell size near sources",
     "gamma": "covariance coefficient γ",
-    "groups": "by zone",
+    "groups": "by zone:",
     "ignore_others": "other sensors and times are passed over",
     "inflow": "inflow brings",
     "initial": "initial state",
@@ -126,6 +128,10 @@ _IDLE = ("radius", "snap", "min_spacing", "failures", "reaction", "source", "sta
 _LENGTHS = ("correlation_length", "min_spacing", "radius", "size", "fine_size", "along", "across")
 _OF_STATE = ("std", "mean", "noise_std", "bias_std")
 _DURATIONS = ("correlation_time", "bias_time", "per")
+_TIMES = (*_DURATIONS, "end", "step", "every", "read_until", "times", "snap")
+_SPANS = {"h": "hour", "d": "day", "w": "week", "mo": "month", "y": "year"}
+_LISTS = ("times", "fixed", "forbidden", "missing")  # of numbers that are not coordinates
+_HEADS = ("where", "at", "name")
 
 
 def _label(section: str, key: str) -> str:
@@ -139,21 +145,30 @@ def value_words(key: str, value: Any) -> str:
     if isinstance(value, int | float):
         return f"{value:.10g}" if abs(value) >= 1e4 else f"{value:.6g}"
     if isinstance(value, dict):
-        named = key in ("groups", "unknowns", "set")  # whose keys are the user's own names
-        return ", ".join(
-            f"{name if named else _label('', name)} {value_words(name, own)}".removeprefix("where ")
-            for name, own in value.items()
-            if own not in (None, {})
-        ).replace("parameters.", "")
+        return _table_words(key, value)
     if isinstance(value, list | tuple):
         items = [value_words(key, item) for item in value[:_MOST_ITEMS]]
         if len(value) > _MOST_ITEMS:
             return f"{len(value):,} entries, from {items[0]} to {value_words(key, value[-1])}"
         if any(isinstance(item, dict) for item in value):
             return "\n".join(items)
-        is_vector = len(value) > 1 and not any(isinstance(item, list | str) for item in value)
+        is_numbers = not any(isinstance(item, list | str) for item in value)
+        is_vector = len(value) > 1 and (is_numbers or key == "velocity") and key not in _LISTS
         return f"({', '.join(items)})" if is_vector else ", ".join(items)
+    if key in _TIMES and (span := re.fullmatch(r"([\d.]+) ?(h|d|w|mo|y)", str(value))):
+        return f"{span[1]} {_SPANS[span[2]]}{'s' * (span[1] != '1')}"
     return _VALUES.get(key, {}).get(value, str(value))
+
+
+def _table_words(key: str, table: Record) -> str:
+    """Such as "river: head 38", with what says where, or which, before the rest."""
+    given = {name: own for name, own in table.items() if own not in (None, {})}
+    if key in ("groups", "unknowns", "set"):  # whose keys are the user's own names
+        pairs = (f"{name} = {value_words(name, own)}" for name, own in given.items())
+        return ", ".join(pair.removeprefix("parameters.") for pair in pairs)
+    heads = [value_words(head, given.pop(head)) for head in _HEADS if head in given]
+    rest = ", ".join(f"{_label('', name)} {value_words(name, own)}" for name, own in given.items())
+    return ": ".join(filter(None, [*heads, rest]))
 
 
 def _unit(record: Record, section: str, name: str, key: str) -> str:
@@ -194,7 +209,7 @@ def _text(record: Record, section: str, name: str, key: str, value: Any) -> str:
         bounds = ((setting_words(record, each)[0], own) for each, own in value.items())
         return "\n".join(f"{words}: {value_words(key, own)}" for words, own in bounds)
     if section == "design" and key == "limits":
-        return "\n".join(f"at most {each['at_most']} of one {each['by']}" for each in value)
+        return "\n".join(f"at most {each['at_most']} with the same {each['by']}" for each in value)
     unit = _unit(record, section, name, key) if isinstance(value, int | float) else ""
     return f"{value_words(key, value)} {unit}".rstrip()
 
@@ -211,11 +226,18 @@ def _rows(record: Record, section: str, name: str, table: Record) -> Iterator[li
             yield [capital(_label(section, key)), _text(record, section, name, key, value)]
 
 
+def _uses_truth(record: Record) -> bool:
+    """Whether the case's truth gave readings, or sized or sampled some errors."""
+    error, sensors = (record["case"].get(key) or {} for key in ("model_error", "sensors"))
+    is_relative = error.get("relative") or sensors.get("noise_relative")
+    return bool(record.get("simulated") or is_relative) or error.get("kind") == "sampled"
+
+
 def input_tables(record: Record, without: tuple[str, ...] = ()) -> list[tuple[str, Table]]:
     """A heading and a table for each section of a result's case, and for each unknown."""
     found = []
     for section, table in (record["case"] or {}).items():
-        if section in (*without, "report"):
+        if section in (*without, "report") or (section == "truth" and not _uses_truth(record)):
             continue
         heading = _SECTIONS.get(section, capital(section.replace("_", " ")))
         for name, own in table.items() if section == "unknowns" else [("", table)]:

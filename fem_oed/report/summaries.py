@@ -95,13 +95,11 @@ def evaluation_blocks(record: Record) -> list[Block]:
 
 
 def _estimate_rows(record: Record) -> Iterator[Row]:
-    yield (
-        "Readings",
-        f"{record['readings']:,}" if record["readings"] else "none, so this is the prior",
-    )
+    count = f"{record['readings']:,}" + ", simulated" * record.get("simulated", False)
+    yield "Readings", count if record["readings"] else "none, so this is the prior"
     if stated(record, "limit") is not None:
         yield (
-            f"Chance of passing {estimate_findings.limit(record)}",
+            f"Chance of exceeding {estimate_findings.limit(record)}",
             estimate_findings.exceedance(record),
         )
     if average := record.get("target_mean"):

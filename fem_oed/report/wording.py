@@ -57,6 +57,11 @@ def some_of(names: Sequence[str], most: int = 8) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
+def site_name(name: str) -> str:
+    """A name that is a mere number needs a noun."""
+    return f"site {name}" if name.isdigit() else name
+
+
 def short(name: str) -> str:
     """A name on one short line."""
     name = "".join(c if c.isprintable() else " " for c in name)

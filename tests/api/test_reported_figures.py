@@ -65,7 +65,7 @@ def text_of(page):
         (3.0, None, "sites", lambda x, _: x),
     ],
 )
-def test_the_chance_of_passing_a_limit_is_that_of_weighted_runs(
+def test_the_chance_of_exceeding_a_limit_is_that_of_weighted_runs(
     weighted_runs, limit, target, kind, values
 ):
     *runs, weights = weighted_runs
@@ -88,7 +88,7 @@ def test_an_estimate_has_a_page_with_the_figures_of_its_summary(tmp_path):
     estimate.save(tmp_path)
     page = (tmp_path / "estimate.html").read_text("utf-8")
     chance = f"{estimate.exceedance['chance']:.0%} for inflow"
-    assert re.search(f"Chance of passing 0.4 kg/d +{chance}", estimate.summary())
+    assert re.search(f"Chance of exceeding 0.4 kg/d +{chance}", estimate.summary())
     assert f"limit of 0.4 kg/d is {chance}" in text_of(page)
     assert f"Misfit {estimate.cost:.4g} (about 2.5 is expected)" in text_of(page)
     assert "cost" not in (text_of(page) + estimate.summary()).lower()

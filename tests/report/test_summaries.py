@@ -41,9 +41,9 @@ def test_a_design_shows_its_unknowns_and_the_information_about_its_target(record
         ({"readings": 0}, "Readings none, so this is the prior"),
         (
             {"target_mean": {"mean": 4, "std": 0.5}},
-            "Target 4 +- 0.5 mg/l, the state everywhere",
+            "Target 4.00 +- 0.50 mg/l, the state everywhere",
         ),
-        ({"unknowns": {"tank": {"mean": 1.5, "std": 0.2}}}, "tank 1.5 0.2 g/s"),
+        ({"unknowns": {"tank": {"mean": 1.5, "std": 0.2}}}, "tank 1.50 0.20 g/s"),
         (
             {"unknowns": {"road": {"mean": [[3, 0], [1, -1]], "std": [2, 2]}}},
             "road -1 to 3 2 least to greatest",
