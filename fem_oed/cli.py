@@ -201,7 +201,7 @@ def evaluate(
     quiet: Quiet = False,
 ) -> None:
     """Score a design."""
-    from fem_oed.case.names import parse_sensors
+    from fem_oed.case.sensor_names import parse_sensors
 
     with _run(case, settings, out, quiet) as (problem, folder):
         result = oed.evaluate(
@@ -244,7 +244,7 @@ def assimilate(
 
     With --readings and --sensors, the estimate is scored on the other sensors' readings.
     """
-    from fem_oed.case.names import parse_sensors
+    from fem_oed.case.sensor_names import parse_sensors
 
     if (synthetic and (readings or sensors is None)) or (sensors and not (synthetic or readings)):
         raise InputError(

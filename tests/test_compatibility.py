@@ -11,7 +11,7 @@ from support import DATA
 
 import fem_oed as oed
 from fem_oed import cli
-from fem_oed.case.names import parse_sensors
+from fem_oed.case.sensor_names import parse_sensors
 
 STORED = DATA / "format1"
 

@@ -14,6 +14,7 @@ from support import BIN, ROOT
 import fem_oed as oed
 from fem_oed import cli
 from fem_oed.case import schema
+from fem_oed.case.value_types import Section
 
 PAGES = [ROOT / "README.md", *ROOT.glob("demos/*/README.md"), *(ROOT / "docs").rglob("*.md")]
 COMMAND = typer.main.get_command(cli.app)
@@ -241,7 +242,7 @@ def sections(kind):
 def test_every_case_key_is_in_the_reference():
     keys = {
         field.alias or name
-        for section in sections(schema.Section)
+        for section in sections(Section)
         for name, field in section.model_fields.items()
     }
     pages = [f"docs/reference/{name}.md" for name in ("case-file", "tables", "meshes")]

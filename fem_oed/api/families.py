@@ -9,12 +9,12 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_oed.case.clock import Clock
+from fem_oed.case.fit import checked_setting, settings_of
 from fem_oed.case.folder import Folder
 from fem_oed.case.load import CaseFile
 from fem_oed.case.messages import at
 from fem_oed.case.rewriting import moved_paths, rewritten
 from fem_oed.case.scenarios import scenarios_as_listed
-from fem_oed.case.variation import checked_setting, settings_of
 from fem_oed.fem.assembly import cell_sizes
 from fem_oed.fem.element_model import FiniteElementModel
 from fem_oed.fem.spaces import owned_cells

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_oed.case.readings import read_readings
+from fem_oed.case.tables.readings import read_readings
 from fem_oed.operators.problem import Problem
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError

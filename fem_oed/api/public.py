@@ -9,7 +9,7 @@ from fem_oed.api.fit_result import Fit
 from fem_oed.api.fitting import fit
 from fem_oed.api.placement import place
 from fem_oed.case.load import load_case
-from fem_oed.case.readings import read_readings
+from fem_oed.case.tables.readings import read_readings
 from fem_oed.fem.advection_diffusion import AdvectionDiffusion
 from fem_oed.fem.boundary import Dirichlet, Flux, Inflow
 from fem_oed.fem.components import Components

@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 
 from fem_oed.case import schema
-from fem_oed.case.clock import Clock
-from fem_oed.case.durations import duration
+from fem_oed.case.clock import Clock, duration
 from fem_oed.case.folder import Folder
 from fem_oed.case.geometry import Geometry
 from fem_oed.case.messages import at, listed, quoted
-from fem_oed.case.site_groups import GroupColumns
-from fem_oed.case.sites import Sites, read_sites
-from fem_oed.case.values import Axes, Mistake
+from fem_oed.case.tables.site_groups import GroupColumns
+from fem_oed.case.tables.sites import Sites, read_sites
+from fem_oed.case.value_types import Axes, Mistake
 from fem_oed.fem.location import inside, nearest
 from fem_oed.fem.sensors import PointSensors
 from fem_oed.operators.noise import Noise

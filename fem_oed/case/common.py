@@ -12,9 +12,9 @@ from fem_oed.case.folder import Folder
 from fem_oed.case.geometry import Geometry
 from fem_oed.case.messages import at
 from fem_oed.case.parameters import Parameters, names_in
-from fem_oed.case.schema_uncertain import Covariance
-from fem_oed.case.sites import Sites
-from fem_oed.case.values import FieldTable
+from fem_oed.case.schema.uncertain import Covariance
+from fem_oed.case.tables.sites import Sites
+from fem_oed.case.value_types import FieldTable
 from fem_oed.operators.candidates import Candidates
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem

@@ -10,9 +10,9 @@ from fem_oed.case.clock import Clock
 from fem_oed.case.folder import Folder
 from fem_oed.case.geometry import Geometry
 from fem_oed.case.messages import at, listed, quoted
-from fem_oed.case.names import Directory
-from fem_oed.case.sites import read_points
-from fem_oed.case.values import Place, PointsFile, Zone
+from fem_oed.case.sensor_names import Directory
+from fem_oed.case.tables.sites import read_points
+from fem_oed.case.value_types import Place, PointsFile, Zone
 from fem_oed.fem.location import locate_sites
 from fem_oed.operators.candidates import Candidates
 from fem_oed.operators.plan import Limit, Plan, Target

@@ -13,10 +13,10 @@ from mpi4py import MPI
 from fem_oed.case import limits, schema
 from fem_oed.case.messages import quoted, suggestion
 from fem_oed.case.parameters import Parameters
-from fem_oed.case.schema import Case
-from fem_oed.case.schema_fit import Fit, Readings
-from fem_oed.case.schema_flow import Flow
-from fem_oed.case.schema_uncertain import Background, ModelError, Unknown
+from fem_oed.case.schema.case import Case
+from fem_oed.case.schema.fit import Fit, Readings
+from fem_oed.case.schema.flow import Flow
+from fem_oed.case.schema.uncertain import Background, ModelError, Unknown
 from fem_oed.case.settings import apply_settings
 from fem_oed.case.text import decode, read_bytes
 from fem_oed.runtime.errors import InputError

@@ -13,8 +13,8 @@ from fem_oed.case.expressions import parse
 from fem_oed.case.folder import Folder
 from fem_oed.case.geometry import Geometry
 from fem_oed.case.messages import at, quoted
-from fem_oed.case.series import read_series
-from fem_oed.case.values import Field, FieldTable
+from fem_oed.case.tables.series import read_series
+from fem_oed.case.value_types import Field, FieldTable
 from fem_oed.fem.fields import Transient, by_cells
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from fem_oed.case import schema_flow
+from fem_oed.case import schema
 from fem_oed.case.fields import Fields
 from fem_oed.case.messages import at
-from fem_oed.case.values import Field, FieldTable
+from fem_oed.case.value_types import Field, FieldTable
 from fem_oed.fem.boundary import Dirichlet
 from fem_oed.fem.fields import Transient, coefficient, current, made_of
 from fem_oed.fem.flow import Flow, Well
@@ -65,9 +65,9 @@ def _not_negative(speed: Any) -> Any:
     return speed
 
 
-def build_flow(table: schema_flow.Flow, capacity: Any, fields: Fields) -> Flow:
+def build_flow(table: schema.Flow, capacity: Any, fields: Fields) -> Flow:
     """The flow, for a model of this capacity. Collective."""
-    geometry, keys = fields.geometry, schema_flow.Flow.model_fields
+    geometry, keys = fields.geometry, schema.Flow.model_fields
     if table.speed is not None and table.direction is not None:
         far_wind = build_wind("flow", table.speed, table.direction, fields)
         with at("flow.far"):

@@ -17,7 +17,7 @@ from fem_oed.case.expressions import parse
 from fem_oed.case.folder import Folder
 from fem_oed.case.messages import at
 from fem_oed.case.places import Places
-from fem_oed.case.values import Place
+from fem_oed.case.value_types import Place
 from fem_oed.fem import meshes
 from fem_oed.fem.groups import Groups
 from fem_oed.fem.projection import Projection

@@ -10,10 +10,9 @@ from mpi4py import MPI
 
 from fem_oed.case import schema
 from fem_oed.case.candidates import build_sensors
-from fem_oed.case.clock import Clock
+from fem_oed.case.clock import Clock, duration
 from fem_oed.case.common import Common
 from fem_oed.case.document import Document
-from fem_oed.case.durations import duration
 from fem_oed.case.fields import Fields
 from fem_oed.case.folder import Folder
 from fem_oed.case.geometry import Geometry, build_geometry
@@ -24,7 +23,7 @@ from fem_oed.case.priors import bilaplacian, stated_error
 from fem_oed.case.scenarios import build_scenarios
 from fem_oed.case.site_records import build_site_effects
 from fem_oed.case.unknowns import Effect, build_effects, declare, true_effects
-from fem_oed.case.values import Field
+from fem_oed.case.value_types import Field
 from fem_oed.operators.model import Model
 from fem_oed.operators.model_error import sampled_error
 from fem_oed.operators.plan import Plan

@@ -4,8 +4,9 @@ from collections import defaultdict
 
 import ufl
 
-from fem_oed.case import limits, schema, schema_flow
-from fem_oed.case.clock import Clock, to_date
+from fem_oed.case import limits, schema
+from fem_oed.case.clock import Clock
+from fem_oed.case.date_text import to_date
 from fem_oed.case.fields import Fields
 from fem_oed.case.flow import build_flow, build_wind
 from fem_oed.case.messages import at, quoted
@@ -81,7 +82,7 @@ def build_model(
     time: TimeGrid,
     effects: list[Effect],
     fields: Fields,
-    flow: schema_flow.Flow | None = None,
+    flow: schema.Flow | None = None,
 ) -> AdvectionDiffusion:
     """The equation of the table called `key`, with the unknowns' effects in it. Collective."""
     geometry, mesh = fields.geometry, fields.geometry.V.mesh
@@ -95,7 +96,7 @@ def build_model(
         coefficients["dispersivity"] = [
             fields.scalar(f"{key}.dispersivity.{way}", length) for way, length in table.dispersivity
         ]
-    if isinstance(velocity := table.velocity, schema_flow.Wind):
+    if isinstance(velocity := table.velocity, schema.Wind):
         coefficients["velocity"] = build_wind(
             f"{key}.velocity", velocity.speed, velocity.direction, fields
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 from fem_oed.case.expressions import built_in_meaning
 from fem_oed.case.messages import suggestion
-from fem_oed.case.values import Mistake
+from fem_oed.case.value_types import Mistake
 from fem_oed.runtime.errors import InputError
 
 _NAME = re.compile("[A-Za-z_][A-Za-z0-9_]*")

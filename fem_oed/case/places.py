@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fem_oed.case.messages import quoted, suggestion
-from fem_oed.case.values import LonLat, Place
+from fem_oed.case.value_types import LonLat, Place
 from fem_oed.fem.projection import Projection, are_degrees
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError

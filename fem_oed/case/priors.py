@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from fem_oed.case import schema_uncertain
+from fem_oed.case import schema
 from fem_oed.case.fields import Fields
 from fem_oed.case.messages import at
-from fem_oed.case.schema_uncertain import ModelError, Unknown
+from fem_oed.case.schema.uncertain import ModelError, Unknown
 from fem_oed.fem.priors import BiLaplacian
 from fem_oed.operators.covariance import Covariance, White
 from fem_oed.operators.model_error import relative_white
@@ -13,7 +13,7 @@ from fem_oed.operators.problem import Truth
 from fem_oed.runtime.errors import InputError
 
 
-def matern(key: str, table: schema_uncertain.Covariance | Unknown, fields: Fields) -> Covariance:
+def matern(key: str, table: schema.Covariance | Unknown, fields: Fields) -> Covariance:
     """The covariance that `std` and `correlation_length` of the table called `key` state."""
     geometry, lengths = fields.geometry, table.correlation_length
     assert table.std is not None and lengths is not None
@@ -27,7 +27,7 @@ def matern(key: str, table: schema_uncertain.Covariance | Unknown, fields: Field
         return BiLaplacian.matern(geometry.V, std, lengths)
 
 
-def bilaplacian(key: str, table: schema_uncertain.Covariance, fields: Fields) -> Covariance | None:
+def bilaplacian(key: str, table: schema.Covariance, fields: Fields) -> Covariance | None:
     """The covariance of the table called `key`, or None if it states none. Collective."""
     if table.gamma is not None and table.delta is not None:
         with at(key):

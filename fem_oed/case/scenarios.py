@@ -7,10 +7,10 @@ from fem_oed.case.document import validate
 from fem_oed.case.folder import Folder
 from fem_oed.case.messages import at, quoted
 from fem_oed.case.parameters import Parameters, names_in
-from fem_oed.case.scenario_table import read_scenarios
-from fem_oed.case.schema import Case
-from fem_oed.case.schema_design import Scenario
+from fem_oed.case.schema.case import Case
+from fem_oed.case.schema.design import Scenario
 from fem_oed.case.settings import apply_settings, key_parts
+from fem_oed.case.tables.scenarios import read_scenarios
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.scenarios import Scenarios
 from fem_oed.runtime.errors import InputError

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_oed.case import limits, schema_fit
-from fem_oed.case.clock import Clock
-from fem_oed.case.durations import duration
+from fem_oed.case import limits, schema
+from fem_oed.case.clock import Clock, duration
 from fem_oed.case.folder import Folder
 from fem_oed.case.messages import at
 from fem_oed.case.text import decode, read_bytes
@@ -65,7 +64,7 @@ def _read_record(path: Path, folder: Folder) -> SiteRecord:
         raise InputError(f"has format {entries['format']}, which needs a later fem_oed.")
 
 
-def build_site_effects(table: schema_fit.SiteEffects, folder: Folder, clock: Clock) -> SiteEffects:
+def build_site_effects(table: schema.SiteEffects, folder: Folder, clock: Clock) -> SiteEffects:
     """The effects that the table states. Collective."""
     memory = duration("site_effects.correlation_time", table.correlation_time, clock)
     assert memory is not None

@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from fem_oed.case import schema, schema_uncertain
-from fem_oed.case.durations import duration
+from fem_oed.case import schema
+from fem_oed.case.clock import duration
 from fem_oed.case.fields import Fields
 from fem_oed.case.footprints import boundary_footprint, shape_footprint
 from fem_oed.case.messages import at
@@ -49,7 +49,7 @@ class Effect:
     """
 
     name: str
-    table: schema_uncertain.Unknown
+    table: schema.Unknown
     variable: fem.Constant | fem.Function
     shape: Any
     value_key: str
@@ -119,7 +119,7 @@ def _number(key: str, field: Any, fields: Fields) -> float:
 
 
 def _variable(
-    key: str, value: Any, table: schema_uncertain.Unknown, fields: Fields
+    key: str, value: Any, table: schema.Unknown, fields: Fields
 ) -> fem.Constant | fem.Function:
     V = fields.geometry.V
     if table.correlation_length is None:
@@ -132,7 +132,7 @@ def _variable(
     return function
 
 
-def _shape(key: str, table: schema_uncertain.Unknown, fields: Fields) -> Any:
+def _shape(key: str, table: schema.Unknown, fields: Fields) -> Any:
     assert table.shape is not None
     geometry, is_vector = fields.geometry, table.enters == "velocity"
     shape = fields.vector(key, table.shape) if is_vector else fields.scalar(key, table.shape)
@@ -141,7 +141,7 @@ def _shape(key: str, table: schema_uncertain.Unknown, fields: Fields) -> Any:
     return coefficient(geometry.V.mesh, shape, key, (geometry.dimension,) if is_vector else ())
 
 
-def build_effects(tables: dict[str, schema_uncertain.Unknown], fields: Fields) -> list[Effect]:
+def build_effects(tables: dict[str, schema.Unknown], fields: Fields) -> list[Effect]:
     """Each unknown at its mean. Collective."""
     geometry, effects = fields.geometry, []
     for name, table in tables.items():

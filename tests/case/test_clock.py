@@ -2,7 +2,8 @@ from datetime import UTC, date, datetime
 
 import pytest
 
-from fem_oed.case.clock import Clock, day_first
+from fem_oed.case.clock import Clock
+from fem_oed.case.date_text import day_first
 from fem_oed.runtime.errors import InputError
 
 NAIVE, AWARE = Clock(datetime(2024, 1, 13)), Clock(datetime(2024, 1, 13, tzinfo=UTC))

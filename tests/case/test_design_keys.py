@@ -10,7 +10,7 @@ from support import command
 import fem_oed as oed
 from fem_oed.api import long_route
 from fem_oed.api.checking import check
-from fem_oed.case.names import parse_sensors
+from fem_oed.case.sensor_names import parse_sensors
 
 pytestmark = pytest.mark.usefixtures("few_random_designs")
 CASE = """

@@ -11,7 +11,7 @@ from support import DATA
 from fem_oed.case.document import validate
 from fem_oed.case.examples import NAMES, write_example
 from fem_oed.case.load import load_case
-from fem_oed.case.readings import read_readings
+from fem_oed.case.tables.readings import read_readings
 from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.ranks import on_root
 

@@ -12,9 +12,9 @@ from support import DATA
 
 from fem_oed.case import limits
 from fem_oed.case.clock import Clock
-from fem_oed.case.readings import read_readings
-from fem_oed.case.series import read_series
-from fem_oed.case.sites import read_sites
+from fem_oed.case.tables.readings import read_readings
+from fem_oed.case.tables.series import read_series
+from fem_oed.case.tables.sites import read_sites
 from fem_oed.operators.sensors import Sensors
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.console import recorded

@@ -12,10 +12,10 @@ from mpi4py import MPI
 from support import DATA
 
 from fem_oed.case.clock import Clock
-from fem_oed.case.names import parse_sensors
-from fem_oed.case.readings import read_readings
-from fem_oed.case.series import read_series
-from fem_oed.case.sites import read_points, read_sites
+from fem_oed.case.sensor_names import parse_sensors
+from fem_oed.case.tables.readings import read_readings
+from fem_oed.case.tables.series import read_series
+from fem_oed.case.tables.sites import read_points, read_sites
 from fem_oed.operators.candidates import Candidates
 from fem_oed.operators.sensors import Sensors
 from fem_oed.operators.time import TimeGrid

@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from fem_oed.case.clock import Clock, day_first, to_date
-from fem_oed.case.day_numbers import check_day_numbers
+from fem_oed.case.clock import Clock
+from fem_oed.case.date_text import day_first, to_date
 from fem_oed.case.messages import at, listed, quoted
-from fem_oed.case.non_detects import Measurements
-from fem_oed.case.numerals import MISSING, readings_of
-from fem_oed.case.tables import Table, has_column, read_table
+from fem_oed.case.tables.day_numbers import check_day_numbers
+from fem_oed.case.tables.non_detects import Measurements
+from fem_oed.case.tables.numerals import MISSING, readings_of
+from fem_oed.case.tables.table import Table, has_column, read_table
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError

@@ -3,8 +3,8 @@
 import re
 
 from fem_oed.case.messages import listed, quoted
-from fem_oed.case.numerals import readings_of
-from fem_oed.case.tables import Table
+from fem_oed.case.tables.numerals import readings_of
+from fem_oed.case.tables.table import Table
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import pydantic
 
 from fem_oed.case.messages import quoted
-from fem_oed.case.values import Codes, Mistake, Moment, Positive, Section, Text
+from fem_oed.case.value_types import Codes, Mistake, Moment, Positive, Section, Text
 
 
 class Readings(Section):

@@ -4,8 +4,8 @@ import re
 from datetime import datetime, timedelta
 
 from fem_oed.case.clock import Clock
-from fem_oed.case.numerals import readings_of
-from fem_oed.case.tables import Table
+from fem_oed.case.tables.numerals import readings_of
+from fem_oed.case.tables.table import Table
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
 

@@ -13,10 +13,10 @@ from mpi4py import MPI
 from fem_oed.case import limits
 from fem_oed.case.clock import Clock
 from fem_oed.case.messages import at, quoted, suggestion
-from fem_oed.case.numerals import readings_of
 from fem_oed.case.places import Places
-from fem_oed.case.site_groups import GroupColumns
-from fem_oed.case.tables import Table, as_name, has_column, read_table, without_unit
+from fem_oed.case.tables.numerals import readings_of
+from fem_oed.case.tables.site_groups import GroupColumns
+from fem_oed.case.tables.table import Table, as_name, has_column, read_table, without_unit
 from fem_oed.operators.grouping import Grouping
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import warn

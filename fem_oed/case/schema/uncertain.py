@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 import pydantic
 
 from fem_oed.case import limits
-from fem_oed.case.values import (
+from fem_oed.case.value_types import (
     Count,
     Deviation,
     Field,

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from fem_oed.case.clock import Clock
-from fem_oed.case.durations import duration
-from fem_oed.case.numerals import MISSING, readings_of
-from fem_oed.case.tables import Table
+from fem_oed.case.clock import Clock, duration
+from fem_oed.case.tables.numerals import MISSING, readings_of
+from fem_oed.case.tables.table import Table
 from fem_oed.operators.dates import as_duration
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.errors import InputError

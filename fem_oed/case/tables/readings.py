@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from fem_oed.case.clock import Clock
-from fem_oed.case.day_numbers import check_day_numbers
 from fem_oed.case.messages import at, listed, quoted
-from fem_oed.case.names import Directory
-from fem_oed.case.non_detects import Measurements
-from fem_oed.case.numerals import readings_of
-from fem_oed.case.reading_rules import ReadingRules
-from fem_oed.case.series import TIME, read_times, time_column
-from fem_oed.case.tables import Table, as_name, has_column, read_table, without_unit
+from fem_oed.case.sensor_names import Directory
+from fem_oed.case.tables.day_numbers import check_day_numbers
+from fem_oed.case.tables.non_detects import Measurements
+from fem_oed.case.tables.numerals import readings_of
+from fem_oed.case.tables.reading_rules import ReadingRules
+from fem_oed.case.tables.series import TIME, read_times, time_column
+from fem_oed.case.tables.table import Table, as_name, has_column, read_table, without_unit
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError

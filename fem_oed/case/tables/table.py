@@ -10,11 +10,11 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from fem_oed.case import numerals
 from fem_oed.case.messages import listed, quoted
-from fem_oed.case.sheets import QuoteError, read_sheets
+from fem_oed.case.tables import numerals
+from fem_oed.case.tables.sheets import QuoteError, read_sheets
+from fem_oed.case.tables.workbooks import RECALCULATE, Stale, Uncomputed
 from fem_oed.case.text import Rows, tidy
-from fem_oed.case.workbooks import RECALCULATE, Stale, Uncomputed
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
 

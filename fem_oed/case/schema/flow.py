@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import pydantic
 from pydantic import Tag
 
-from fem_oed.case.values import Field, Label, Mistake, Place, Section, either
+from fem_oed.case.value_types import Field, Label, Mistake, Place, Section, either
 
 
 class Wind(Section):

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fem_oed.case.clock import Clock
-from fem_oed.case.day_numbers import check_day_numbers
 from fem_oed.case.messages import listed, quoted
-from fem_oed.case.series import read_times
-from fem_oed.case.tables import Table, as_name, without_unit
+from fem_oed.case.tables.day_numbers import check_day_numbers
+from fem_oed.case.tables.series import read_times
+from fem_oed.case.tables.table import Table, as_name, without_unit
 from fem_oed.operators.candidates import reading_place
 from fem_oed.operators.grouping import Grouping
 from fem_oed.operators.time import TimeGrid

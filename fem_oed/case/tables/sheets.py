@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 from fem_oed.case import limits
 from fem_oed.case.messages import suggestion
+from fem_oed.case.tables.workbooks import read_workbook
 from fem_oed.case.text import Rows, decode, read_bytes, tidy
-from fem_oed.case.workbooks import read_workbook
 from fem_oed.runtime.errors import InputError
 
 SEPARATORS = ("\t", ";", ",", "|", " ")

@@ -10,11 +10,11 @@ from mpi4py import MPI
 
 from fem_oed.case import limits
 from fem_oed.case.messages import at, quoted, suggestion
-from fem_oed.case.numerals import readings_of
-from fem_oed.case.schema import Case
-from fem_oed.case.schema_design import Scenario
-from fem_oed.case.sites import read_names
-from fem_oed.case.tables import Table, has_column, read_table, without_unit
+from fem_oed.case.schema.case import Case
+from fem_oed.case.schema.design import Scenario
+from fem_oed.case.tables.numerals import readings_of
+from fem_oed.case.tables.sites import read_names
+from fem_oed.case.tables.table import Table, has_column, read_table, without_unit
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
 

@@ -1,0 +1,1 @@
+"""Tables as people save them, from their bytes to sites, series, readings and scenarios."""
