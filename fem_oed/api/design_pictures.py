@@ -4,16 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from fem_oed.api.design_map import marked_sites
-from fem_oed.api.marks import marks_of
+from fem_oed.api.field_scenes import field_scene, headed
+from fem_oed.api.picture_marks import marked_sites, marks_of
 from fem_oed.api.scores import Scored
-from fem_oed.api.uncertainty import std_note, std_scene
+from fem_oed.api.uncertainty import on_grid, std_note
 from fem_oed.assimilation.variances import Variances
 from fem_oed.operators.domain import Grid
 from fem_oed.operators.plan import Target
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.uncertainty import BACKGROUND
-from fem_oed.report.scenes import Scene, SensorScene
+from fem_oed.report.scenes import FieldScene, Scene, SensorScene
+from fem_oed.report.wording import moment_in
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import CapabilityError, ComputationError, InputError
 from fem_oed.selection.constraints import Constraints
@@ -59,36 +60,19 @@ class DesignPictures:
         sites, candidates = self.design.problem.sensors, self.design.problem.candidates
         if sites.positions is None:
             return None
-        count = len(self.design.indices)
-        title = f"{count} of {candidates.count} {candidates.noun}s, {self._achievement()}"
-        if self.shown.scenario is not None:
-            title += " at worst" if self.design.combine == "worst" else " on average"
+        problem, count = self.design.problem, len(self.design.indices)
+        subtitle = f"The design: {count:,} of {candidates.count:,} {candidates.noun}s"
         return SensorScene(
             grid,
             sites.positions,
-            title=title,
+            title=problem.report.title or "Where to measure",
+            subtitle=subtitle,
             scenario=self.shown.scenario,
             marks=marks_of(self.shown.problem, self.target),
-            **marked_sites(self.design.problem, self.design.indices, self.constraints),
+            length_unit=problem.report.length_unit,
+            speed_unit=_speed_unit(problem),
+            **marked_sites(problem, self.design.indices, self.constraints),
         )
-
-    def _achievement(self) -> str:
-        if self.design.about_target:
-            intact = (
-                self.design.worst_loss["value_intact"]
-                if self.design.worst_loss
-                else self.design.value
-            )
-            return f"{intact / 2:.4g} nats about the target"
-        if self.design.target_std_prior is not None:
-            change = f"{self.design.target_std_prior:.3g} to {self.design.target_std_posterior:.3g}"
-            return f"the target's standard deviation from {change}"
-        least = (
-            min(each["phi"] for each in self.design.scenarios or ())
-            if self.design.combine == "worst"
-            else None
-        )
-        return f"{(self.design.phi if least is None else least) / 2:.4g} nats of information"
 
     def _std_scene(self, grid: Grid | None) -> tuple[Scene | None, str]:
         problem, scenario = self.shown.problem, self.shown.scenario
@@ -99,14 +83,12 @@ class DesignPictures:
         except (InputError, ComputationError) as error:
             warn(f"The report has no map of the standard deviation. {error}")
             return None, ""
-        positions, note = problem.sensors.positions, std_note(found)
-        read = (
-            None if positions is None else positions[problem.candidates.sites(self.design.indices)]
-        )
+        note = std_note(found)
         if scenario is not None:
             which = "is the worst" if self.design.combine == "worst" else "has the greatest weight"
             note = f"This is the scenario “{scenario}”, which {which}. {note}"
-        return std_scene(problem, grid, found, read, marks_of(problem, self.target)), note
+        read = problem.candidates.sites(self.design.indices)
+        return std_scene(problem, grid, found, read, self.target), note
 
     def plot(self, off_screen: bool | None) -> Any:
         """The map of the sensors, as a `pyvista.Plotter` on rank 0 and None on the others."""
@@ -116,6 +98,36 @@ class DesignPictures:
             raise CapabilityError("A picture needs the sites' positions; give them to the sensors.")
         if self.design.problem.comm.rank:
             return None
-        from fem_oed.report.pictures import plotter
+        from fem_oed.report.maps.plotter import plotter
 
         return plotter(scene, off_screen)
+
+
+def _speed_unit(problem: Problem) -> str | None:
+    length, time = problem.report.length_unit, problem.time
+    # Only a run with dates says in what unit its times are.
+    return length and (f"{length}/{time.unit}" if time.start else f"{length} per unit of time")
+
+
+def std_scene(
+    problem: Problem, grid: Grid | None, found: Variances, read: list[int], target: Target | None
+) -> FieldScene | None:
+    """The state's standard deviation without and with the sites `read`, on rank 0. Collective."""
+    times = list(found.prior)
+    prior, posterior = found.deviations(times)
+    stages = {"No readings": prior, "With the design": posterior}
+    fields, marks = on_grid(problem.model.domain, grid, stages), marks_of(problem, target)
+    if grid is None:
+        return None
+    names, count = list(fields), len(grid.components)
+    panels = {
+        f"{name}, {moment_in(problem.time, problem.time.times[time])}": fields[name][:, place]
+        for place, time in enumerate(times)
+        for component in range(count)
+        for name in names[component::count]
+    }
+    subject = f"The expected error in {problem.report.quantity or 'the state'}"
+    label = headed("Standard deviation", problem.report.unit)
+    return field_scene(
+        problem, grid, panels, read, marks, subject, label=label, shared_scale=False, group=2
+    )

@@ -1,4 +1,4 @@
-"""An estimate's fields, as series for ParaView and as a picture of the unknown ones."""
+"""An estimate's fields, as series for ParaView."""
 
 from pathlib import Path
 
@@ -10,8 +10,6 @@ from fem_oed.operators.domain import Domain
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.system import System
 from fem_oed.operators.uncertainty import Uncertainty
-from fem_oed.report.scenes import FieldScene, Marks
-from fem_oed.report.wording import moment_in
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.ranks import on_root
 
@@ -32,7 +30,7 @@ def unknown_slots(system: System, unknown: Uncertainty, times: list[int]) -> lis
     return system.window_slots(unknown)[np.maximum(np.array(times) - 1, 0)].tolist()
 
 
-def _unknown_fields(system: System) -> list[tuple[Uncertainty, Domain]]:
+def unknown_fields(system: System) -> list[tuple[Uncertainty, Domain]]:
     """Each with its domain, which is the state's own if they are on one space."""
     found = []
     for each in system.problem.prior.unknowns.values():
@@ -67,7 +65,7 @@ def write_fields(folder: Path, system: System, means: list[Array], variances: Va
         "forecast": problem.forecast[:, times],
     }
     fields |= {"std": std, "prior_std": prior_std}
-    for number, (unknown, domain) in enumerate(_unknown_fields(system)):
+    for number, (unknown, domain) in enumerate(unknown_fields(system)):
         slots = unknown_slots(system, unknown, times)
         own = {
             f"{unknown.name}_mean": np.column_stack([means[slot] for slot in slots]),
@@ -79,25 +77,3 @@ def write_fields(folder: Path, system: System, means: list[Array], variances: Va
             _write(folder / f"unknown-{number}.pvd", system, domain, own)
     assert problem.model.domain is not None
     _write(folder / "estimate.pvd", system, problem.model.domain, fields)
-
-
-def unknowns_scene(
-    system: System, means: list[Array], variances: Variances, sensors: Array | None, marks: Marks
-) -> FieldScene | None:
-    """The unknown fields on the state's space, each in the last window that is read; on rank 0."""
-    problem, domain = system.problem, system.problem.model.domain
-    assert domain is not None
-    time, fields = max(problem.observed[-1], 1), {}
-    for unknown in (each for each, own in _unknown_fields(system) if own is domain):
-        slot, changes = system.window_slots(unknown)[time - 1], len(system.slots[unknown]) > 1
-        when = f", to {moment_in(problem.time, problem.time.times[time])}" * changes
-        fields[f"{unknown.name}{when}"] = means[slot][:, None]
-        fields[f"{unknown.name}: standard deviation"] = variances.deviations([slot])[1]
-    grid = domain.grid()
-    panels = {name: values[:, 0] for name, values in on_grid(domain, grid, fields).items()}
-    if grid is None or not panels:
-        return None
-    title = "The unknown fields" + " before any readings" * (
-        sensors is not None and not len(sensors)
-    )
-    return FieldScene(grid, panels, sensors, title, shared_scale=False, marks=marks)

@@ -1,19 +1,21 @@
 """What the pictures of an estimate show."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from fem_oed.api.estimate_files import unknowns_scene
-from fem_oed.api.marks import marks_of
+from fem_oed.api.estimate_files import unknown_fields
+from fem_oed.api.field_scenes import capital, field_scene, headed
+from fem_oed.api.picture_marks import marks_of
 from fem_oed.api.uncertainty import on_grid
 from fem_oed.assimilation.variances import Variances
 from fem_oed.operators.domain import Grid
 from fem_oed.operators.plan import Target
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.system import System
-from fem_oed.report.scenes import FieldScene, Scene
+from fem_oed.report.scenes import FieldScene, Marks, Scene
 from fem_oed.report.wording import moment_in
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import CapabilityError
@@ -30,51 +32,88 @@ class EstimatePictures:
 
     def scenes(self, system: System, variances: Variances) -> dict[str, Scene]:
         """The scene "estimate", and "unknowns" if some are fields; none off rank 0."""
-        assert self.problem.model.domain is not None
         marks = marks_of(self.problem, self.target)
         scenes = {
-            "estimate": self._scene(self.problem.model.domain.grid()),
-            "unknowns": unknowns_scene(system, self.slots, variances, self._used_positions, marks),
+            "estimate": self._state_scene(marks),
+            "unknowns": self._unknowns_scene(system, variances, marks),
         }
         return {name: scene for name, scene in scenes.items() if scene}
 
-    def _scene(self, grid: Grid | None) -> FieldScene | None:
-        times = self.problem.time.times[self.problem.time.states]
-        caption, title = "Estimate", "The most probable state"
-        if np.isnan(self.readings).all():
-            caption, title = "Prior mean", "The state expected before any readings"
-        components = self.problem.comm.bcast(grid and len(grid.components))
-        shown = np.unique(np.linspace(0, len(times) - 1, max(2, 6 // components)).round())
-        states = np.column_stack(
-            [self.slots[self.problem.time.states[place]] for place in shown.astype(int)]
-        )
-        fields = on_grid(self.problem.model.domain, grid, {caption: states})
-        marks = marks_of(self.problem, self.target)
+    @property
+    def _read(self) -> list[int]:
+        """The sites that have a reading."""
+        return np.flatnonzero(~np.isnan(self.readings).all(axis=0)).tolist()
+
+    def _state_scene(self, marks: Marks) -> FieldScene | None:
+        problem, domain = self.problem, self.problem.model.domain
+        assert domain is not None
+        grid, quantity = domain.grid(), problem.report.quantity or "state"
+        caption, subject = "Estimate", f"The most probable {quantity}"
+        if not self._read:
+            caption, subject = "Prior mean", f"The {quantity} expected before any readings"
+        shown = problem.comm.bcast(grid and _snapshots(problem.time.states, grid))
+        states = np.column_stack([self.slots[time] for time in shown])
+        fields = on_grid(domain, grid, {caption: states})
         if grid is None:
             return None
         panels = {
-            f"{name}, {moment_in(self.problem.time, times[place])}": values[:, column]
+            f"{name}, {moment_in(problem.time, problem.time.times[time])}": values[:, column]
             for name, values in fields.items()
-            for column, place in enumerate(shown.astype(int))
+            for column, time in enumerate(shown)
         }
         alike = len(grid.components) == 1
-        group = 1 if alike else len(shown)
-        return FieldScene(
-            grid, panels, self._used_positions, title, shared_scale=alike, group=group, marks=marks
+        return field_scene(
+            problem,
+            grid,
+            panels,
+            self._read,
+            marks,
+            subject,
+            label=headed(capital(quantity), problem.report.unit),
+            shared_scale=alike,
+            group=1 if alike else len(shown),
         )
 
-    @property
-    def _used_positions(self) -> Array | None:
-        positions = self.problem.sensors.positions
-        return None if positions is None else positions[~np.isnan(self.readings).all(axis=0)]
+    def _unknowns_scene(
+        self, system: System, variances: Variances, marks: Marks
+    ) -> FieldScene | None:
+        """The unknown fields on the state's space, each in the last window that is read."""
+        problem, domain = self.problem, self.problem.model.domain
+        assert domain is not None
+        grid, time = domain.grid(), max(problem.observed[-1], 1)
+        panels, labels = {}, {}
+        for unknown in (each for each, own in unknown_fields(system) if own is domain):
+            slot, changes = system.window_slots(unknown)[time - 1], len(system.slots[unknown]) > 1
+            when = f", to {moment_in(problem.time, problem.time.times[time])}" * changes
+            mean, std = self.slots[slot][:, None], variances.deviations([slot])[1]
+            for caption, label, field in (
+                (f"{unknown.name}{when}", "Estimate", mean),
+                (f"{unknown.name}: its error", "Standard deviation", std),
+            ):
+                for name, values in on_grid(domain, grid, {caption: field}).items():
+                    panels[name], labels[name] = values[:, 0], headed(label, unknown.unit)
+        if grid is None or not panels:
+            return None
+        subject = "The unknown fields" + " before any readings" * (not self._read)
+        return field_scene(
+            problem, grid, panels, self._read, marks, subject, labels=labels, shared_scale=False
+        )
 
     def plot(self, off_screen: bool | None) -> Any:
         """Snapshots of the state, as a `pyvista.Plotter` on rank 0 and None on the others."""
         if self.problem.model.domain is None:
             raise CapabilityError("A picture of the state needs a mesh; use `states`.")
-        scene = self._scene(self.problem.model.domain.grid())
+        scene = self._state_scene(marks_of(self.problem, self.target))
         if scene is None:
             return None
-        from fem_oed.report.pictures import plotter
+        from fem_oed.report.maps.plotter import plotter
 
         return plotter(scene, off_screen)
+
+
+def _snapshots(times: Sequence[int], grid: Grid) -> list[int]:
+    """A few of the times, evenly spread: as many as fit on a page."""
+    fields = 4 if grid.dimension == 3 else 6
+    count = fields if len(grid.components) == 1 else 2
+    places = np.unique(np.linspace(0, len(times) - 1, count).round().astype(int))
+    return [times[place] for place in places]

@@ -5,9 +5,6 @@ import math
 from fem_oed.assimilation.low_rank_variances import TOLERANCE
 from fem_oed.assimilation.variances import Variances
 from fem_oed.operators.domain import Domain, Grid
-from fem_oed.operators.problem import Problem
-from fem_oed.report.scenes import FieldScene, Marks
-from fem_oed.report.wording import moment_in
 from fem_oed.runtime.arrays import Array
 
 
@@ -38,24 +35,3 @@ def on_grid(domain: Domain | None, grid: Grid | None, fields: dict[str, Array]) 
             for component, own in zip(grid.components, values, strict=True):
                 found[name if len(values) == 1 else f"{name} {component}"] = own
     return found
-
-
-def std_scene(
-    problem: Problem, grid: Grid | None, found: Variances, sensors: Array | None, marks: Marks
-) -> FieldScene | None:
-    """Prior and posterior standard deviations side by side, on rank 0."""
-    times = list(found.prior)
-    prior, posterior = found.deviations(times)
-    fields = on_grid(problem.model.domain, grid, {"Prior": prior, "Posterior": posterior})
-    if grid is None:
-        return None
-    names, count = list(fields), len(grid.components)
-    panels = {
-        f"{name}, {moment_in(problem.time, problem.time.times[time])}": fields[name][:, place]
-        for place, time in enumerate(times)
-        for component in range(count)
-        for name in names[component::count]
-    }
-    return FieldScene(
-        grid, panels, sensors, "Standard deviation", shared_scale=count == 1, group=2, marks=marks
-    )

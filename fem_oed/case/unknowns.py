@@ -11,7 +11,6 @@ from dolfinx.mesh import Mesh
 from fem_oed.case import schema
 from fem_oed.case.clock import duration
 from fem_oed.case.fields import Fields
-from fem_oed.case.footprints import boundary_footprint, shape_footprint
 from fem_oed.case.messages import at
 from fem_oed.case.priors import matern
 from fem_oed.fem.compiler import compile_form
@@ -26,6 +25,7 @@ from fem_oed.fem.fields import (
     set_time,
     varies_in_space,
 )
+from fem_oed.fem.footprints import boundary_footprint, shape_footprint
 from fem_oed.fem.location import locate_sites
 from fem_oed.operators.time import TimeGrid
 from fem_oed.operators.unknown import Unknown

@@ -161,8 +161,8 @@ class AdvectionDiffusion(LinearModel):
         if r is not None:
             operator += integral(r * u * test, dx, "reaction")
         operator_parts, loads, load_parts, bcs = list(fields.values()), [], [], []
-        if not is_zero(source):
-            f = coefficient(mesh, source, "source")
+        f = None if is_zero(source) else coefficient(mesh, source, "source")
+        if f is not None:
             loads.append(integral(current(f) * test, dx, "source"))
             load_parts += [f, *test_parts]
 
@@ -208,6 +208,7 @@ class AdvectionDiffusion(LinearModel):
         )
         materials = mean_of_axes(current(given["diffusivity"]))
         self.domain = FunctionDomain(V, layout, fields.get("velocity"), materials, time)
+        self.sources = self.sources._replace(field=f)
         self.concerns = list(self._noted.values())
 
     def _examine(self, number: int) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -31,6 +31,13 @@ from fem_oed.runtime.memory import require_memory
 
 _NEGLIGIBLE = 0.01  # of the range of the initial mean
 _ROUNDING = 1e-9  # of the largest initial or boundary value
+
+
+class Sources(NamedTuple):
+    """The sources that pictures can mark: those at points, and f if it is given as a field."""
+
+    points: PointLoads
+    field: Any = None
 
 
 class FiniteElementModel(Model, ABC):
@@ -64,6 +71,7 @@ class FiniteElementModel(Model, ABC):
         self.pinned = pin_dirichlet
         self._conditions = Snapshot(self.bcs if pin_dirichlet else [])
         self._points = PointLoads(V, point_sources)
+        self.sources = Sources(self._points)
         self._stage_count = int(time.lengths.sum()) * self.scheme.stages
 
     def state(self, field: Any) -> Array:

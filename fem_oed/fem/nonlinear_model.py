@@ -233,6 +233,7 @@ class _Tangent(LinearModel):
             pin_dirichlet=model.pinned,
         )
         self._model, self._path, self._scheduled = model, path, model._scheduled
+        self.sources = model.sources
 
     def advance(self, window: int, states: Array) -> Array:
         moved = self.windows[window] @ (states - self._path.window_start(window)[:, None])

@@ -34,9 +34,11 @@ def surface_of(mesh: pv.DataSet) -> pv.PolyData:
     return _near_origin(mesh, lambda m: m.extract_surface(algorithm=None, pass_pointid=False))
 
 
-def slice_of(mesh: pv.DataSet, axis: str) -> pv.PolyData:
-    """The cut across "x", "y" or "z", just off the middle, where nodes often lie in a plane."""
-    return _near_origin(mesh, lambda m: m.slice(axis, 1e-4 * np.ptp(m.points, axis=0)))
+def slice_of(mesh: pv.DataSet, axis: int, level: float) -> pv.PolyData:
+    """The cut where the coordinate `axis` has this value."""
+    normal = np.eye(3)[axis]
+    origin = normal * (level - mesh.center[axis])
+    return _near_origin(mesh, lambda m: m.slice(normal, origin=origin))
 
 
 def edges_of(surface: pv.PolyData, *, closed: bool = False) -> pv.PolyData:

@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from fem_oed.report.headless import DISPLAYS, software_driver
+from fem_oed.report.maps.headless import DISPLAYS, software_driver
 from fem_oed.report.scenes import Scene
 from fem_oed.runtime.files import replacing
 
@@ -81,7 +81,7 @@ def _collect(drawn: Path, path: Path, ending: str) -> str | None:
 
 def _draw_all() -> None:
     """The child: scenes from standard input, and for each a picture or a note in the folder."""
-    from fem_oed.report.pictures import plotter
+    from fem_oed.report.maps.plotter import plotter
 
     for number, scene in enumerate(pickle.load(sys.stdin.buffer)):
         path = Path(sys.argv[1], f"{number}.png")

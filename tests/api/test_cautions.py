@@ -10,10 +10,8 @@ from support import DATA
 
 import fem_oed as oed
 from fem_oed.api import workspace
-from fem_oed.api.uncertainty import std_scene
+from fem_oed.api.design_pictures import std_scene
 from fem_oed.criteria import criterion
-from fem_oed.report.field_map import _columns
-from fem_oed.report.scenes import Marks
 from fem_oed.report.wording import moment
 
 
@@ -58,14 +56,13 @@ def test_a_dated_case_is_captioned_with_dates():
     problem = square(time=oed.TimeGrid(90, 6, 3, start=datetime(2024, 2, 29, 23, 59)))
     design = oed.place(problem, 2)
     found = design._shown.variances([0, 3])
-    scene = std_scene(problem, problem.model.domain.grid(), found, None, Marks())
-    assert list(scene.panels)[1:3] == ["Posterior, 2024-02-29 23:59", "Prior, 2024-03-01 00:00:30"]
+    scene = std_scene(problem, problem.model.domain.grid(), found, [], None)
+    assert list(scene.panels)[1:3] == [
+        "With the design, 2024-02-29 23:59",
+        "No readings, 2024-03-01 00:00:30",
+    ]
     assert moment(0.25, datetime(2024, 1, 1, tzinfo=UTC)) == "2024-01-01 00:00:00.25"
     assert moment(1e12, datetime(2024, 1, 1)) == "t = 1e+12"
-
-
-def test_no_row_of_panels_splits_a_pair():
-    assert {_columns(8, 2, aspect) for aspect in np.geomspace(0.05, 5, 20)} == {2, 4}
 
 
 def small(**settings):

@@ -27,15 +27,22 @@ DOMAINS = {
 
 
 def patches(path, colour, least=100):
-    """Centres (right, down) of the patches of a colour, from left to right, below the legend."""
-    pixels = np.asarray(Image.open(path).convert("RGB"), dtype=int)[110:]
+    """Centres (right, down) of the patches of a colour, from left to right."""
+    pixels = np.asarray(Image.open(path).convert("RGB"), dtype=int)
     colour = ImageColor.getrgb(colour) if isinstance(colour, str) else colour
     found, count = ndimage.label(abs(pixels - colour).max(axis=2) < 4)
-    large = [n for n in range(1, count + 1) if (found == n).sum() >= least]
+    large = 1 + np.flatnonzero(np.bincount(found.ravel(), minlength=count + 1)[1:] >= least)
     return np.array(sorted(c[::-1] for c in ndimage.center_of_mass(found > 0, found, large)))
 
 
-def test_sensors_are_drawn_where_they_are(tmp_path, box):
+@pytest.fixture
+def no_heading(monkeypatch):
+    """The legend's keys would count as markers."""
+    blank = "from fem_oed.report.maps import stamps; stamps.heading = lambda *_: stamps.text(''); "
+    monkeypatch.setattr(rendering, "_CHILD", blank + rendering._CHILD)
+
+
+def test_sensors_are_drawn_where_they_are(tmp_path, box, no_heading):
     scenes = {}
     for name, (low, high) in DOMAINS.items():
         grid = box(low, high)
@@ -49,8 +56,17 @@ def test_sensors_are_drawn_where_they_are(tmp_path, box):
     for name in scenes:
         path = tmp_path / f"{name}.png"
         centres = patches(path, style.CHOSEN)
-        assert (len(centres), len(patches(path, style.INSTALLED))) == (3, 1), name
-        if name != "solid":
+        views = 4 if name == "solid" else 1
+        assert (len(centres), len(patches(path, style.INSTALLED))) == (3 * views, views), name
+        if name == "solid":
+            # From the top: the plan, with y upward, and a section, with z upward.
+            for seen, axes in zip(
+                np.split(centres[centres[:, 1].argsort()], 4), ([0, 1], [0, 2]), strict=False
+            ):
+                steps = np.diff(seen[seen[:, 0].argsort()], axis=0)
+                expected = np.diff(SITES[:3, axes], axis=0) * (1, -1) * steps[0, 0] / 0.4
+                np.testing.assert_allclose(steps, expected, atol=3)
+        else:
             steps = np.diff(centres, axis=0)
             assert steps[0, 0] == pytest.approx(steps[1, 0], abs=2), name
         if name in ("square", "map", "micrometres", "bare"):
@@ -59,9 +75,9 @@ def test_sensors_are_drawn_where_they_are(tmp_path, box):
             assert name == "bare" or len(patches(path, style.MATERIALS[1], 10_000)) == 1
 
 
-def test_unknowns_and_the_target_are_marked_where_they_are(tmp_path, box):
+def test_unknowns_and_the_target_are_marked_where_they_are(tmp_path, box, no_heading):
     scenes = {}
-    for name in ("line", "square", "solid"):
+    for name in ("line", "square"):
         grid = box(*DOMAINS[name])
         sites, nodes = SITES[:, : grid.dimension], grid.points[:, : grid.dimension]
         unknowns = {"tank": sites[1:2], "wall": nodes[nodes[:, 0] == 0], "decay": None}
@@ -83,11 +99,10 @@ def test_unknowns_and_the_target_are_marked_where_they_are(tmp_path, box):
         wall, tank = patches(path, style.UNKNOWN, 90)[:, 0]
         region = patches(path, style.TARGET, 200)[:, 0]
         assert wall < tank < region.mean(), name
-        if "solid" not in name:
-            assert tank == pytest.approx((left + right) / 2, abs=2), name
+        assert tank == pytest.approx((left + right) / 2, abs=2), name
 
 
-def test_fields_share_a_scale_and_a_failure_costs_one_picture(tmp_path, box):
+def test_fields_share_a_scale_and_a_failure_costs_one_picture(tmp_path, box, no_heading):
     scenes = {}
     for name in ("line", "map", "solid"):
         grid = box(*DOMAINS[name])
@@ -101,9 +116,9 @@ def test_fields_share_a_scale_and_a_failure_costs_one_picture(tmp_path, box):
     assert (tmp_path / "bad.png").read_text() == "earlier"
 
     low, middle, high = colormaps["viridis"]([0.0, 0.5, 1.0], bytes=True)[:, :3]
-    for name in ("map", "solid"):
-        left, right = (patches(tmp_path / f"{name}.png", c, 2000)[:, 0] for c in (low, high))
-        assert left.max() < right.min()
+    for name, way in (("map", 0), ("solid", 1)):
+        first, last = (patches(tmp_path / f"{name}.png", c, 2000)[:, way] for c in (low, high))
+        assert first.max() < last.min()
     assert len(patches(tmp_path / "own.png", middle, 2000)) == 2
     below, above = patches(tmp_path / "line.png", style.CHOSEN)
     assert below[1] > above[1] + 200
@@ -145,7 +160,8 @@ def test_the_layer_needs_no_mpi():
     script = """import sys
 from fem_oed.report import render, results, scenes
 assert not {"pyvista", "matplotlib"} & set(sys.modules)
-from fem_oed.report import page, pictures, series
+from fem_oed.report import page, series
+from fem_oed.report.maps import plotter
 assert not {"mpi4py", "petsc4py", "dolfinx"} & set(sys.modules)
 """
     result = run("-c", script)

@@ -2,9 +2,9 @@
 
 import pyvista as pv
 
-from fem_oed.report.field_map import field_map
+from fem_oed.report.maps.field_map import field_map
+from fem_oed.report.maps.sensor_map import sensor_map
 from fem_oed.report.scenes import Scene, SensorScene
-from fem_oed.report.sensor_map import sensor_map
 
 
 def plotter(scene: Scene, off_screen: bool | None = None) -> pv.Plotter:

@@ -1,4 +1,4 @@
-"""Where an unknown acts, as a few points for pictures. Every rank gets the same points."""
+"""Where a source or an unknown acts, as a few points for pictures, the same on every rank."""
 
 from collections.abc import Sequence
 from typing import Any
