@@ -11,6 +11,10 @@ from fem_oed.operators.domain import Grid
 from fem_oed.report import render as rendering
 from fem_oed.report import style
 from fem_oed.report.datasets import edges_of, mesh_of, surface_of
+from fem_oed.report.maps import stamps
+from fem_oed.report.maps.names import Name
+from fem_oed.report.maps.plotter import plotter
+from fem_oed.report.maps.views import View
 from fem_oed.report.render import render
 from fem_oed.report.scenes import FieldScene, Marks, SensorScene
 
@@ -166,3 +170,42 @@ assert not {"mpi4py", "petsc4py", "dolfinx"} & set(sys.modules)
 """
     result = run("-c", script)
     assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "count"), [("line", 12), ("line", 400), ("square", 12), ("square", 400)]
+)
+def test_the_legend_counts_the_names_that_were_written(box, monkeypatch, name, count):
+    lettered, stamped = {}, []
+    text, stamp = stamps.text, View.stamp
+    image = Name.image
+    monkeypatch.setattr(
+        stamps, "text", lambda w, *a, **k: lettered.update({w: 1}) or text(w, *a, **k)
+    )
+    monkeypatch.setattr(Name, "image", lambda *a, **k: _tagged(image(*a, **k), a[0].words))
+    monkeypatch.setattr(
+        View, "stamp", lambda *a: stamped.append(a[1].info.get("name")) or stamp(*a)
+    )
+    grid = box(*DOMAINS[name])
+    sites = np.random.default_rng(0).uniform(size=(count, grid.dimension))
+    names = [f"W{i}" for i in range(count)]
+    plotter(SensorScene(grid, sites, [0, 1], names, length_unit="km"), off_screen=True).close()
+    written = set(stamped) - {None}
+    assert {"W0", "W1"} <= written and {"Chosen (2)", "x (km)"} <= lettered.keys()
+    if count == 12:
+        assert written == set(names) and "Not chosen (10)" in lettered
+    else:
+        assert len(written) > 10
+        assert f"Not chosen (398; room to name {len(written) - 2})" in lettered
+
+
+def _tagged(image, name):
+    image.info["name"] = name
+    return image
+
+
+def test_long_names_stay_apart():
+    names = [f"Northern monitoring station by the old water works, well {n}" for n in (1, 2)]
+    for lines in (1, 2):
+        first, second = (stamps.wrapped(name, 20, lines) for name in names)
+        assert first != second and len(first) == lines and max(map(len, first)) <= 20
