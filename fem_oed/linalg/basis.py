@@ -11,6 +11,11 @@ _FLOOR = 1e-7  # the smallest singular value that a Gram matrix still resolves
 _KEEP = 1e-5  # after one pass has scaled by up to 1 / _FLOOR: so 1e-12 of a column's own norm
 
 
+def combined(vectors: Array, weights: Array) -> Array:
+    """`vectors @ weights` in column-major order, as solves want it."""
+    return (weights.T @ vectors.T).T
+
+
 def orthogonalise(
     layout: Layout, blocks: Sequence[Array], bases: Sequence[Array], weights: Array | None = None
 ) -> Array:
@@ -31,7 +36,7 @@ def orthogonalise(
     local = [block.T @ basis for block, basis in zip(weighted, bases, strict=True)]
     overlaps = layout.sum(np.array(local))
     for block, overlap, basis in zip(blocks, overlaps, bases, strict=True):
-        block -= (overlap @ basis.T).T
+        block -= combined(basis, overlap.T)
     return overlaps
 
 
@@ -60,8 +65,10 @@ class Basis:
         block /= np.where(norms > 0, norms, 1)
         values, directions = self._orthogonalise(block)
         scales = np.maximum(values, _FLOOR)
+        # Scaling a small direction up magnifies what rounding has left of the basis in it. So the
+        # pass is repeated, without the directions that vanish, until little scaling is needed.
         while True:
-            block = ((directions / scales).T @ block.T).T
+            block = combined(block, directions / scales)
             values, directions = self._orthogonalise(block)
             scales, directions = values[values > _KEEP], directions[:, values > _KEEP]
             if scales.min(initial=1) > 1e-2:

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 from petsc4py import PETSc
 
+from fem_oed.linalg.ksp_settings import FACTORISATIONS
 from fem_oed.linalg.layout import Layout
 from fem_oed.linalg.operator import through_dense, through_vectors
 from fem_oed.runtime.arrays import Array, Mask
@@ -72,7 +73,7 @@ class CheckedKSP:
         self.ksp, self._layout = ksp, layout
         self._matrix = ksp.getOperators()[0]
         self._row_sums, self._column_sums = _absolute_sums(self._matrix)
-        self.direct = ksp.getType() == "preonly" and ksp.pc.getType() in ("lu", "cholesky")
+        self.direct = ksp.getType() == "preonly" and ksp.pc.getType() in FACTORISATIONS
         self.is_stable, self._sampling = True, False
         self._blocks: Counter[tuple[int, bool]] = Counter()
         if self.direct:

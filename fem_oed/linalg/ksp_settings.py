@@ -4,7 +4,7 @@ from petsc4py import PETSc
 
 from fem_oed.runtime.errors import InputError
 
-_FACTORISATIONS = ("lu", "cholesky")
+FACTORISATIONS = ("lu", "cholesky")
 _SYMMETRIC = ("hypre", "gamg", "icc", "jacobi", "none")  # preconditioners that CG can take
 # superlu_dist comes first, since its options also begin as those of superlu do.
 _PACKAGES = ("mumps", "cholmod", "umfpack", "superlu_dist", "superlu", "klu", "mkl_pardiso")
@@ -53,7 +53,7 @@ class Settings:
         else:
             default = "cholesky" if definite else "lu"
         self._preconditioner = PETSc.Options(prefix).getString("pc_type", default)
-        self.direct = self._preconditioner in _FACTORISATIONS
+        self.direct = self._preconditioner in FACTORISATIONS
         self.package = _stated_package(prefix)
 
     def create(self, matrix: PETSc.Mat, package: str) -> PETSc.KSP:

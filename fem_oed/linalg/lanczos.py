@@ -1,4 +1,4 @@
-"""Lanczos approximations of f(E)z, for a block of vectors that advance together."""
+"""Lanczos approximations of f(E)z, for several vectors z that share each product with E."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

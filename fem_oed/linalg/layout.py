@@ -4,6 +4,7 @@ A block of vectors is held as the array of this rank's rows, shape (local, m). P
 memory as a row-distributed dense Mat.
 """
 
+import math
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -99,10 +100,12 @@ class Layout:
 
     def triangular_factor(self, block: Array) -> Array:
         """The square R of a block's QR factorisation, on every rank."""
-        root = self.comm.allreduce(
-            np.linalg.qr(block, mode="r"), lambda a, b: np.linalg.qr(np.vstack([a, b]), mode="r")
-        )
-        return np.pad(root, ((0, block.shape[1] - len(root)), (0, 0)))
+
+        def merged(first: Array, second: Array) -> Array:
+            return np.linalg.qr(np.vstack([first, second]), mode="r")
+
+        R = self.comm.allreduce(np.linalg.qr(block, mode="r"), merged)
+        return np.pad(R, ((0, block.shape[1] - len(R)), (0, 0)))
 
     def gather(self, block: Array) -> Array:
         """All rows on every rank, for small spaces."""
@@ -112,16 +115,25 @@ class Layout:
         """Copy between local rows of all columns and all rows of this rank's, with no buffer."""
         comm, cuts = self.comm, _shares(block.shape[1], self.comm.size)
         # NumPy copies this rank's own part faster than MPI's strided types do.
-        own = block[:, cuts[comm.rank] : cuts[comm.rank + 1]], whole[self.owned]
-        np.copyto(*(own[::-1] if to_columns else own))
+        own_columns = block[:, cuts[comm.rank] : cuts[comm.rank + 1]]
+        if to_columns:
+            whole[self.owned] = own_columns
+        else:
+            own_columns[...] = whole[self.owned]
         others = (np.arange(comm.size) != comm.rank).astype(int)
-        width, doubles = whole.shape[1], [MPI.DOUBLE] * comm.size
-        rows = [MPI.DOUBLE.Create_vector(width, n, self.size).Commit() for n in self.counts]
+
+        # A buffer is its array and, for each rank, a count, a start in bytes and a type. In
+        # `block` another rank's part is a run of columns, which is contiguous.
         counts, starts = others * np.diff(cuts) * self.local, 8 * cuts[:-1] * self.local
-        by_rows = [block.T, counts.tolist(), starts.tolist(), doubles]
-        by_columns = [whole.T, others.tolist(), (8 * self.offsets[:-1]).tolist(), rows]
-        comm.Alltoallw(*((by_rows, by_columns) if to_columns else (by_columns, by_rows)))
-        for datatype in rows:
+        by_rows = [block.T, counts.tolist(), starts.tolist(), [MPI.DOUBLE] * comm.size]
+        # In `whole` it is a run of rows, which is one item of a strided type.
+        width = whole.shape[1]
+        strided = [MPI.DOUBLE.Create_vector(width, n, self.size).Commit() for n in self.counts]
+        by_columns = [whole.T, others.tolist(), (8 * self.offsets[:-1]).tolist(), strided]
+
+        sent, received = (by_rows, by_columns) if to_columns else (by_columns, by_rows)
+        comm.Alltoallw(sent, received)
+        for datatype in strided:
             datatype.Free()
 
     def to_columns(self, block: Array) -> Array:
@@ -180,5 +192,5 @@ class Stack(Layout):
 
 def chunks(count: int, width: float) -> list[slice]:
     """Cut `count` columns into nearly equal runs of at most `width`, and of at least one."""
-    pieces = max(1, -(-count // max(1, int(width))))
+    pieces = max(1, math.ceil(count / max(1, int(width))))
     return [slice(int(start), int(stop)) for start, stop in pairwise(_shares(count, pieces))]

@@ -68,8 +68,9 @@ class Polynomials:
         left = np.cumsum(largest[::-1])[::-1]
         if left[-2] + _ROUNDING * left[0] > tolerances.min():
             return False  # rounding has spoilt the series, as an isolated eigenvalue can
-        terms = np.empty((*block.shape, _BATCH), order="F")
-        terms[..., 0], flat = block, sums.reshape(block.size, sums.shape[2], order="F")
+        terms = np.empty((*block.shape, _BATCH), order="F")  # vₖ is at k modulo _BATCH
+        terms[..., 0] = block
+        flat_sums = sums.reshape(block.size, sums.shape[2], order="F")
         norms, sizes = np.sqrt(layout.dots(block, block)), []
         for k in range(len(largest)):
             place = k % _BATCH
@@ -79,10 +80,13 @@ class Polynomials:
             done = bool((np.maximum(error, 10 * left[k] * norms) <= tolerances * norms).all())
             if (done or place == _BATCH - 1) and block.size:
                 batch = terms.reshape(block.size, _BATCH, order="F")[:, : place + 1]
-                dgemm(1.0, batch, self.coefficients[k - place : k + 1], 1.0, flat, overwrite_c=True)
+                coefficients = self.coefficients[k - place : k + 1]
+                dgemm(1.0, batch, coefficients, 1.0, flat_sums, overwrite_c=True)
             if done or k == len(self.recurrence):
                 return done
-            (scale, shift, back), image = self.recurrence[k], np.asfortranarray(T(term))
+            # The recurrence for the next term, in place.
+            scale, shift, back = self.recurrence[k]
+            image = np.asfortranarray(T(term))
             for other, factor in ((term, -shift), (terms[..., (k - 1) % _BATCH], back / scale)):
                 if factor and block.size:
                     daxpy(other.ravel("F"), image.ravel("F"), a=factor)

@@ -21,16 +21,16 @@ def factor_entries(size: int, nonzeros: float, dimension: int) -> float:
     return max(nonzeros, 17.0 * size ** (4 / 3) * (row / 15) ** 0.5)
 
 
-def dense_product_cost(size: int) -> float:
+def dense_product_solves(size: int) -> float:
     """The solves of one column that a product of two dense matrices is worth."""
     return size**2 / 1000
 
 
-def dense_power_cost(size: int, count: int) -> float:
+def dense_power_solves(size: int, count: int) -> float:
     """The solves that forming `count` steps as a dense matrix is worth; inf if it is no gain."""
     if size > min(2 * DENSE_LIMIT, 200 * count):
         return math.inf
-    return size + dense_product_cost(size) * math.log2(count)
+    return size + dense_product_solves(size) * math.log2(count)
 
 
 def fastest_package(size: int, dimension: int, wide: bool, definite: bool) -> str:

@@ -17,8 +17,8 @@ from fem_oed.linalg.operator import Action, Operator, petsc_reason
 from fem_oed.linalg.sizing import (
     MODES,
     choose_mode,
-    dense_power_cost,
-    dense_product_cost,
+    dense_power_solves,
+    dense_product_solves,
     factor_entries,
     fastest_package,
 )
@@ -60,8 +60,10 @@ class Solver:
         stated = options.getString(f"{prefix}mode", options.getString("fem_oed_mode", ""))
         if stated and stated not in MODES:
             raise InputError(f"The solver mode {stated!r} is unknown; use {', '.join(MODES)}.")
-        self.mode = stated or choose_mode(layout.comm, self.entries, dimension)
-        self.mode = "distributed" if indefinite else self.mode
+        if indefinite:
+            self.mode = "distributed"  # its factor is MUMPS's, which pivots
+        else:
+            self.mode = stated or choose_mode(layout.comm, self.entries, dimension)
         self._replicated = self.mode == "replicated"
         self._space = Layout.even(MPI.COMM_SELF, layout.size) if self._replicated else layout
         self._settings = Settings(prefix, self.mode == "iterative", dimension, definite)
@@ -196,7 +198,7 @@ class _Steps:
         assert self._size is not None
         if not count:
             return np.eye(self._size, order="F")
-        if count % 2 or count / 2 * self._size < dense_product_cost(self._size):
+        if count % 2 or count / 2 * self._size < dense_product_solves(self._size):
             return self._step(self._power(count - 1))
         half = self._power(count // 2)
         return (half.T @ half.T).T
@@ -204,7 +206,7 @@ class _Steps:
     def _dense_pays(self, block: Array) -> bool:
         # Switching once stepping has cost as much is never worse than twice the best choice.
         self._columns += max(block.shape[1], 8)
-        forming = math.inf if self._size is None else dense_power_cost(self._size, self._count)
+        forming = math.inf if self._size is None else dense_power_solves(self._size, self._count)
         return self._columns * self._count > forming
 
     def _repeat(self, step: Action, block: Array) -> Array:

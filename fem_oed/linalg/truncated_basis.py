@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg.blas import dgemm
 
+from fem_oed.linalg.basis import combined
 from fem_oed.linalg.layout import Layout
 from fem_oed.runtime.arrays import Array
 
@@ -12,11 +13,6 @@ _PASSES = 2  # the second reaches rounding
 
 class BasisFullError(Exception):
     """The basis would exceed its capacity. Every rank raises it."""
-
-
-def combined(vectors: Array, weights: Array) -> Array:
-    """`vectors @ weights` in column-major order, as solves want it."""
-    return (weights.T @ vectors.T).T
 
 
 def _subtract(block: Array, vectors: Array, weights: Array) -> None:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_oed.linalg.basis import Basis
+from fem_oed.linalg.basis import Basis, combined
 from fem_oed.linalg.operator import Operator
 from fem_oed.operators.model import Model
 from fem_oed.runtime.arrays import Array
@@ -108,11 +108,11 @@ class Reduced:
     def lift(self, coordinates: Array) -> Array:
         """The states that coordinates stand for."""
         own, rest = coordinates[: self.width], coordinates[self.width :]
-        states = (rest.T @ self._basis.vectors.T).T
+        states = combined(self._basis.vectors, rest)
         if self._adjoint:
             states = self._N @ states
         used = own.any(axis=0)
-        states[:, used] += (own[:, used].T @ self.start.T).T
+        states[:, used] += combined(self.start, own[:, used])
         return states
 
     def project(self, block: Array) -> Array:

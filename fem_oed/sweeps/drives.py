@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_oed.linalg.truncated_basis import combined
+from fem_oed.linalg.basis import combined
 from fem_oed.operators.model import Model
 from fem_oed.operators.prior import Prior
 from fem_oed.operators.readings import Readout

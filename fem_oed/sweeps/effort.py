@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from fem_oed.linalg.sizing import DENSE_LIMIT, dense_power_cost
+from fem_oed.linalg.sizing import DENSE_LIMIT, dense_power_solves
 from fem_oed.operators.prior import Prior
 from fem_oed.runtime.memory import Share, rank_memory
 from fem_oed.sweeps.spaces import distinct_lags
@@ -66,7 +66,7 @@ class Effort:
         for length in np.unique(self._lengths):
             own = columns[self._lengths == length]
             steps = length * np.sum(own + 2 * _CALL / self._solve)
-            total += min(steps, 2 * dense_power_cost(self._size, int(length)))
+            total += min(steps, 2 * dense_power_solves(self._size, int(length)))
         return total
 
     def plain_sweep(self, sites: int) -> float:
@@ -127,7 +127,7 @@ class Effort:
         total = 2.0 * len(lengths) * self._size * columns**2 / self._solve
         for length, count in zip(*np.unique(lengths * stages, return_counts=True), strict=True):
             products = 2 * count * columns * self._size**2 / self._solve
-            dense = 2 * dense_power_cost(self._size, int(length)) + products
+            dense = 2 * dense_power_solves(self._size, int(length)) + products
             total += min(count * length * (columns + 2 * _CALL / self._solve), dense)
         return float(total)
 

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg.blas import dsyrk
 
+from fem_oed.linalg.basis import combined
 from fem_oed.linalg.layout import chunks
 from fem_oed.linalg.operator import Operator
-from fem_oed.linalg.truncated_basis import TruncatedBasis, combined
+from fem_oed.linalg.truncated_basis import TruncatedBasis
 from fem_oed.operators.model import Model
 from fem_oed.operators.readings import Readout
 from fem_oed.operators.reduced import Shift

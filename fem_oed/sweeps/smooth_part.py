@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
+from fem_oed.linalg.basis import combined
 from fem_oed.linalg.layout import Layout
-from fem_oed.linalg.truncated_basis import TruncatedBasis, combined
+from fem_oed.linalg.truncated_basis import TruncatedBasis
 from fem_oed.operators.readings import Readout
 from fem_oed.runtime.arrays import Array, Mask
 from fem_oed.sweeps.drives import Drive, run
