@@ -19,6 +19,16 @@ _MOST_PRODUCTS = 10_000  # that a diagonal is worth, where it takes one for each
 _WIDTH = 256
 
 
+def entries_if_diagonal(operator: Operator) -> Array | None:
+    """This rank's rows of a diagonal operator's entries; None for any other. Collective."""
+    layout = operator.rows
+    probes = np.c_[np.ones(layout.local), normal(layout, 1, 0, "covariance check")]
+    images = operator @ probes
+    # The image of ones would be the entries, and they would explain a random vector's image.
+    explained = np.allclose(images, images[:, :1] * probes, rtol=1e-13, atol=0)
+    return images[:, 0] if all(layout.comm.allgather(explained)) else None
+
+
 class Covariance(ABC):
     """A positive semidefinite Γ on the state. A capability that it lacks raises CapabilityError.
 
@@ -63,11 +73,9 @@ class Covariance(ABC):
 
     def diagonal(self) -> Array:
         """This rank's rows of the variances, exact to rounding. Collective."""
+        if (entries := entries_if_diagonal(self.operator)) is not None:
+            return entries
         layout, variances = self.layout, np.zeros(self.layout.local)
-        probes = np.c_[np.ones(layout.local), normal(layout, 1, 0, "covariance check")]
-        images = self.operator @ probes
-        if all(layout.comm.allgather(np.allclose(images, images[:, :1] * probes, 1e-13, 0))):
-            return images[:, 0]
         if layout.size <= _MOST_PRODUCTS:
             for part in chunks(layout.size, _WIDTH):
                 units = layout.identity(part)
@@ -79,6 +87,29 @@ class Covariance(ABC):
         for part in chunks(factor.cols.size, _WIDTH):
             variances += np.sum((factor @ factor.cols.identity(part)) ** 2, axis=1)
         return variances
+
+
+class SingularCovariance(Covariance):
+    """One that reaches only a part of the state, and so has no inverse.
+
+    Attributes:
+        no_inverse: The message that says so.
+    """
+
+    no_inverse: str
+
+    @property
+    def inverse(self) -> Operator:
+        """There is none."""
+        raise CapabilityError(self.no_inverse)
+
+    def logdet(self) -> float:
+        """That of a singular matrix."""
+        return -np.inf
+
+    def pinned(self, free: Mask) -> Covariance:
+        """The same, since what it is made of has settled which nodes it reaches."""
+        return self
 
 
 class Identity(Covariance):
@@ -127,14 +158,15 @@ class LowRank(Covariance):
         """[X, √δ I]."""
         members = Layout.on_root(self.layout.comm, self.deviations.shape[1])
         X = from_rows(self.layout, members, self.deviations, "the deviations")
-        cols, root = Stack([members, self.layout]), np.sqrt(self.nugget) * self._free
+        cols = Stack([members, self.layout])
+        nugget_std = np.sqrt(self.nugget) * self._free
 
         def apply(block: Array) -> Array:
             weights, white = cols.split(block)
-            return X @ weights + root * white
+            return X @ weights + nugget_std * white
 
         return Operator(
-            self.layout, cols, apply, lambda y: np.vstack([X.T @ y, root * y]), "the factor"
+            self.layout, cols, apply, lambda y: np.vstack([X.T @ y, nugget_std * y]), "the factor"
         )
 
     def diagonal(self) -> Array:

@@ -11,7 +11,7 @@ from fem_oed.linalg.draws import normal
 from fem_oed.linalg.layout import Layout
 from fem_oed.linalg.matrices import as_operator, dense, is_stored, private_copy
 from fem_oed.linalg.operator import Operator, diagonal, product
-from fem_oed.operators.covariance import Covariance
+from fem_oed.operators.covariance import Covariance, entries_if_diagonal
 from fem_oed.runtime.arrays import Array, Mask
 from fem_oed.runtime.errors import CapabilityError, InputError
 
@@ -136,10 +136,8 @@ class MatrixCovariance(Covariance):
     def _spectrum(self) -> _Spectrum:
         layout, name = self.layout, self._operator.name
         free = layout.gather(self._free)
-        probe = np.c_[np.ones(layout.local), normal(layout, 1, 0, "covariance check")]
-        images = self._operator @ probe
-        if all(layout.comm.allgather(np.allclose(images, images[:, :1] * probe, 1e-13, 0))):
-            std = _standard_deviations(layout.gather(images[:, 0])[free], name)
+        if (variances := entries_if_diagonal(self._operator)) is not None:
+            std = _standard_deviations(layout.gather(variances)[free], name)
             return _Spectrum(std, np.ones(len(std)), None)
         if layout.size > _EIGEN_LIMIT:
             raise CapabilityError(

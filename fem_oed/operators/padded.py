@@ -9,12 +9,11 @@ from scipy import sparse
 
 from fem_oed.linalg.layout import Layout, Stack
 from fem_oed.linalg.operator import Operator
-from fem_oed.operators.covariance import Covariance
+from fem_oed.operators.covariance import Covariance, SingularCovariance
 from fem_oed.operators.domain import Domain, Grid
 from fem_oed.operators.model import Response
 from fem_oed.operators.uncertainty import Uncertainty
 from fem_oed.runtime.arrays import Array, Mask
-from fem_oed.runtime.errors import CapabilityError
 
 
 def _longer(layout: Layout, block: Array) -> Array:
@@ -43,24 +42,13 @@ def padded_square(layout: Stack, operator: Operator) -> Operator:
     )
 
 
-class SingularCovariance(Covariance):
-    """One that leaves some rows of the state alone."""
+class SiteCovariance(SingularCovariance):
+    """One on a state with site effects, of which it leaves some rows alone."""
 
-    @property
-    def inverse(self) -> Operator:
-        """There is none."""
-        raise CapabilityError("With site effects, the errors of the state have no precision.")
-
-    def logdet(self) -> float:
-        """That of a singular matrix."""
-        return -np.inf
-
-    def pinned(self, free: Mask) -> Covariance:
-        """The same, as it is made of what is pinned already."""
-        return self
+    no_inverse = "With site effects, the errors of the state have no precision."
 
 
-class PaddedCovariance(SingularCovariance):
+class PaddedCovariance(SiteCovariance):
     """The covariance `of_field`, of the first part."""
 
     def __init__(self, layout: Stack, covariance: Covariance) -> None:

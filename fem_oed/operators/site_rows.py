@@ -15,7 +15,7 @@ from fem_oed.linalg.matrices import from_rows
 from fem_oed.linalg.operator import Operator, product
 from fem_oed.operators.correlation import TimeCorrelation
 from fem_oed.operators.model import Model
-from fem_oed.operators.padded import SingularCovariance
+from fem_oed.operators.padded import SiteCovariance
 from fem_oed.operators.sensors import Sensors, reading_operator
 from fem_oed.operators.site_effects import SITE_EFFECTS, SiteEffects, SiteRecord, cycle_terms
 from fem_oed.operators.uncertainty import Uncertainty
@@ -24,7 +24,7 @@ from fem_oed.runtime.checks import positive
 from fem_oed.runtime.errors import InputError
 
 
-class _RowCovariance(SingularCovariance):
+class _RowCovariance(SiteCovariance):
     """FFᵀ, for an F that is zero but in the state's last rows, on rank 0."""
 
     def __init__(self, layout: Stack, factor: sparse.csr_array) -> None:
@@ -101,12 +101,16 @@ class SiteRows:
         is_held = any(field.comm.allgather(model.constrained.any()))
         self.common = self._level * (not is_held)
         squares = (self._offsets - self._level) ** 2
-        self._spread = float(np.sqrt(squares.mean())) if record.names else 0.0
+        self._offset_std = float(np.sqrt(squares.mean())) if record.names else 0.0
 
+        # The site of each row: all sites' own terms; the rows that are new at each time; and those
+        # of the unknown offsets, which last.
         self._renewed = self._recorded if record.shared.shape[1] else self._recorded[:0]
-        self._lasting = others if self._spread else others[:0]
+        self._lasting = others if self._offset_std else others[:0]
         self._sites = np.concatenate([np.arange(count), self._renewed, self._lasting])
         self.layout = Stack([field, Layout.on_root(field.comm, len(self._sites))])
+
+        # The record's mixing, extended by the identity for the other sites.
         order = np.argsort(np.concatenate([self._recorded, others]))
         blocks = [record.mixing, sparse.eye_array(len(others))]
         self._mixing = sparse.block_diag([*map(sparse.coo_array, blocks)], "csr")[order][:, order]
@@ -155,13 +159,16 @@ class SiteRows:
         factors = [
             self._std * self._mixing,
             self._record.shared,
-            self._spread * sparse.eye_array(lasting),
+            self._offset_std * sparse.eye_array(lasting),
         ]
         whole = sparse.block_diag([*map(sparse.coo_array, factors)], "csc")
         shared_columns = slice(count, whole.shape[1] - lasting)
-        windows, fresh = np.arange(1, len(self._gaps) + 1), np.sqrt(-np.expm1(-2 * self._gaps))
+        windows = np.arange(1, len(self._gaps) + 1)
+        fresh = np.sqrt(-np.expm1(-2 * self._gaps))  # it keeps the own terms' variance steady
+        # Each part is a factor, its times and its scales. All rows are uncertain at time 0.
         parts = [(whole, np.array([0]), np.ones(1)), (whole[:, :count], windows, fresh)]
-        parts += [(whole[:, shared_columns], windows, np.ones(len(windows)))] * bool(renewed)
+        if renewed:
+            parts.append((whole[:, shared_columns], windows, np.ones(len(windows))))
         return [
             Uncertainty(
                 SITE_EFFECTS,

@@ -10,17 +10,18 @@ import numpy as np
 from fem_oed.linalg.matrices import dense, from_rows
 from fem_oed.linalg.operator import Operator, product
 from fem_oed.operators.correlation import TimeCorrelation
-from fem_oed.operators.covariance import Covariance
+from fem_oed.operators.covariance import Covariance, SingularCovariance
 from fem_oed.operators.model import Response
-from fem_oed.runtime.arrays import Array, Indices, Mask
+from fem_oed.runtime.arrays import Array, Indices
 from fem_oed.runtime.console import progress
-from fem_oed.runtime.errors import CapabilityError
 
 BACKGROUND, MODEL_ERROR = "background", "model_error"
 
 
-class FedCovariance(Covariance):
+class FedCovariance(SingularCovariance):
     """BΓBᵀ, the covariance of what an operator B feeds into the state."""
+
+    no_inverse = "What an unknown adds to the state has a singular covariance."
 
     def __init__(self, feed: Operator, covariance: Covariance, solves: float) -> None:
         super().__init__(feed.rows)
@@ -40,19 +41,6 @@ class FedCovariance(Covariance):
     def halves(self, block: Array) -> tuple[Array, Array]:
         """Those of Γ, on BᵀX."""
         return self._covariance.halves(self._feed.T @ block)
-
-    @property
-    def inverse(self) -> Operator:
-        """There is none."""
-        raise CapabilityError("What an unknown adds to the state has a singular covariance.")
-
-    def logdet(self) -> float:
-        """That of a singular matrix."""
-        return -np.inf
-
-    def pinned(self, free: Mask) -> Covariance:
-        """The same, since the model decides what reaches its constrained nodes."""
-        return self
 
 
 @dataclass(frozen=True, eq=False)
