@@ -27,7 +27,7 @@ from fem_oed.case.value_types import Field
 from fem_oed.operators.model import Model
 from fem_oed.operators.model_error import sampled_error
 from fem_oed.operators.plan import Plan
-from fem_oed.operators.problem import Problem, Source, Truth
+from fem_oed.operators.problem import CaseOrigin, Problem, Truth
 from fem_oed.operators.report import Report
 from fem_oed.operators.site_effects import SiteRecord
 from fem_oed.runtime.arrays import Array
@@ -67,7 +67,7 @@ def _resolved(case: schema.Case, noise: float | None) -> dict[str, Any]:
 
 
 def _problem(
-    case: schema.Case, parameters: Parameters, common: Common, plan: Plan, source: Source
+    case: schema.Case, parameters: Parameters, common: Common, plan: Plan, source: CaseOrigin
 ) -> Problem:
     """The problem of a case, or of one of its scenarios. It completes the `source`."""
     time, error, folder = common.time, case.model_error, common.folder.copy()
@@ -138,7 +138,7 @@ def _problem(
 
 
 def _scenario(
-    common: Common, source: Source, name: str, case: schema.Case, parameters: Parameters
+    common: Common, source: CaseOrigin, name: str, case: schema.Case, parameters: Parameters
 ) -> Problem:
     with at(source.path), at(f"scenario {quoted(name)}"), recorded() as warnings:
         problem = _problem(
@@ -183,7 +183,7 @@ class CaseFile:
             common = Common.of(case, time, *self._geometry(case.mesh, parameters))
             common.site_record = record
             applied = self.document.settings | dict(settings or {})
-            source = Source(self.path, {}, "", warnings, applied)
+            source = CaseOrigin(self.path, {}, "", warnings, applied)
             build = partial(_scenario, common, source)
             plan = replace(
                 common.plan, scenarios=build_scenarios(case, parameters, common.folder, build)

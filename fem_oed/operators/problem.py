@@ -41,7 +41,7 @@ class Truth:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class CaseOrigin:
     """The case file behind a problem.
 
     Attributes:
@@ -105,7 +105,7 @@ class Problem:
         error_correlation_time: float | None = None,
         truth: Truth | None = None,
         plan: Plan | None = None,
-        source: Source | None = None,
+        source: CaseOrigin | None = None,
         report: Report | None = None,
     ) -> None:
         if not isinstance(model, Model):
@@ -171,6 +171,14 @@ class Problem:
             self._kept[kind] = kind()
         return self._kept[kind]
 
+    def _replaced(self, **attributes: Any) -> "Problem":
+        """A copy with other attributes. It shares no results, nor the forecast of another model."""
+        other = copy.copy(self)
+        if "model" in attributes:
+            vars(other).pop("forecast", None)
+        vars(other).update(attributes, _kept={})
+        return other
+
     def strong(self) -> "Problem":
         """The same problem without model error. It shares factorisations, and no results."""
         if MODEL_ERROR not in self.prior.names:
@@ -181,19 +189,21 @@ class Problem:
 
     def with_prior(self, prior: Prior, noise: SiteNoise) -> "Problem":
         """The same candidates with other uncertainties, and perhaps for other windows."""
-        other = copy.copy(self)
-        vars(other).update(prior=prior, noise=noise, source=None, _kept={})
-        if (time := prior.model.time) is not self.time:
-            vars(other).update(model=prior.model, time=time, observed=time.observed, truth=None)
-            vars(other).pop("forecast", None)
-            vars(other)["candidates"] = Candidates(self.sensors, time)
-        return other
+        other = self._replaced(prior=prior, noise=noise, source=None)
+        if (time := prior.model.time) is self.time:
+            return other
+        return other._replaced(
+            model=prior.model,
+            time=time,
+            observed=time.observed,
+            candidates=Candidates(self.sensors, time),
+            truth=None,
+        )
 
     def with_linearisation(self, prior: Prior, forecast: Array) -> "Problem":
         """The same problem linearised about another trajectory, which gives this prior mean."""
         other = self.with_prior(prior, self.noise)
-        vars(other).update(model=prior.model, forecast=frozen(forecast))
-        return other
+        return other._replaced(model=prior.model, forecast=frozen(forecast))
 
     def with_site_effects(self, effects: SiteEffects) -> "Problem":
         """The same problem, where each site departs from the model's field. Collective."""
@@ -202,9 +212,8 @@ class Problem:
         rows = SiteRows(effects, self.sensors, self.model)
         model = SiteModel.of(self.prior.model, rows, self.mean)
         padded = (padded_uncertainty(rows.layout, each) for each in self.prior.uncertainties)
-        sensors, source, other = rows.sensors(), self.source, copy.copy(self)
-        vars(other).pop("forecast", None)
-        vars(other).update(
+        sensors, source = rows.sensors(), self.source
+        other = self._replaced(
             layout=rows.layout,
             sensors=sensors,
             noise=SiteNoise.of(sensors.noise, self.time),
@@ -213,10 +222,8 @@ class Problem:
             given_model=model.with_field(self.given_model),
             prior=Prior(model, (*padded, *rows.uncertainties()), self.prior.tabulated),
             source=source and replace(source, fingerprint=source.fingerprint + effects.digest()),
-            _kept={},
         )
-        vars(other)["truth"] = self.truth and other.own_truth(self.truth)
-        return other
+        return other._replaced(truth=self.truth and other.own_truth(self.truth))
 
     def own_truth(self, truth: Truth) -> Truth:
         """A checked truth that these sensors can read. A field's has the sites at their means."""
@@ -231,9 +238,7 @@ class Problem:
 
     def with_prior_of(self, twin: "Problem") -> "Problem":
         """This problem on the very model and prior of one that differs only in its noise."""
-        other = copy.copy(twin)
-        vars(other).update(sensors=self.sensors, noise=self.noise, source=self.source, _kept={})
-        return other
+        return twin._replaced(sensors=self.sensors, noise=self.noise, source=self.source)
 
     @property
     def linearised(self) -> bool:
