@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from fem_oed.operators.candidates import ALWAYS, time_name
+from fem_oed.operators.candidates import ALWAYS
 from fem_oed.operators.problem import Problem
+from fem_oed.operators.time import time_name
 
 
 def _site(problem: Problem, site: int) -> dict[str, Any]:

@@ -1,15 +1,13 @@
 """The candidates: what a design may buy. Each is a group of the sites' readings."""
 
-from collections import Counter
 from collections.abc import Iterable
-from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_oed.operators.readings import ReadingGroups, Sites
 from fem_oed.operators.sensors import Sensors, named_indices
-from fem_oed.operators.time import TimeGrid
+from fem_oed.operators.time import TimeGrid, time_name
 from fem_oed.runtime.arrays import Array, Indices, Mask
 from fem_oed.runtime.errors import InputError
 
@@ -54,16 +52,6 @@ def _reading_places(sensors: Sensors, time: TimeGrid) -> Indices:
     return places
 
 
-def time_name(time: TimeGrid, moment: float) -> str:
-    """A time as the name of a sample has it: a number, or a date as short as it can be."""
-    if time.start is None:
-        return f"{moment:.10g}"
-    date = time.date(moment).replace(tzinfo=None)
-    if time.dt * time.unit_seconds >= 1:
-        date = (date + timedelta(seconds=0.5)).replace(microsecond=0)
-    return date.isoformat().removesuffix(":00").removesuffix("T00:00")
-
-
 def _bundles(sensors: Sensors) -> dict[str, list[int]]:
     """The sites of each bundle, by name. A site that is in none stands alone."""
     labels = sensors.grouping.bundle or [""] * sensors.count
@@ -105,10 +93,11 @@ class Candidates:
             groups = [[(site, places[site]) for site in sites] for sites in self._bundles.values()]
         self.count = len(groups)
         flat = [(owner, *member) for owner, group in enumerate(groups) for member in group]
-        self.members = owners, sites, times = Members(*np.array(flat, dtype=int).T)
+        owners, sites, times = np.array(flat, dtype=int).T
+        self.members = Members(owners, sites, times)
         self._starts = owners.searchsorted(np.arange(self.count + 1))
-        self.are_sites = self.count == sensors.count == len(sites) and (times == ALWAYS).all()
-        self.are_sites = bool(self.are_sites)
+        one_site_each = self.count == sensors.count == len(sites)
+        self.are_sites = one_site_each and bool((times == ALWAYS).all())
         self.costs: Array = np.ones(self.count)
         if sensors.has_costs:
             self.costs = np.bincount(owners, sensors.costs[sites], self.count)
@@ -125,7 +114,8 @@ class Candidates:
             for name, sites in self._bundles.items():
                 names.append(f"{name}@{when}")
                 groups.append([(site, place) for site in sites if places[site] in (ALWAYS, place)])
-        if self._sensors.names == list(map(str, range(self._sensors.count))) == [*self._bundles]:
+        indices = list(map(str, range(self._sensors.count)))
+        if self._sensors.names == indices and list(self._bundles) == indices:
             # Sites that have no names go by their indices, and so do their samples.
             self.aliases = {str(index): [index] for index in range(len(names))}
         else:
@@ -220,7 +210,7 @@ class Candidates:
             mend = f"Choose from {', '.join(known)}." if known else "See Sensors.grouped."
             raise InputError(f"limits: the sites have no label {by!r}. {mend}")
         found: dict[str, list[int]] = {}
-        for owner, text in Counter(zip(owners.tolist(), texts, strict=True)):
+        for owner, text in dict.fromkeys(zip(owners.tolist(), texts, strict=True)):
             if text:
                 found.setdefault(text, []).append(owner)
         return found

@@ -47,12 +47,12 @@ class Pencil:
 
 @dataclass(frozen=True)
 class Response:
-    """How a model answers to a change in one of its variables, θ, that lasts for a window.
+    """How a model responds to a change in one of its variables, θ, that lasts for a window.
 
     Attributes:
         layout: θ's rows. A few numbers are held by rank 0.
         windows: For each window the operator B_ℓ, from a change in θ to the change that it has
-            made in the state by the window's end. Windows that answer alike share one object.
+            made in the state by the window's end. Windows that respond alike share one object.
             A field's has a transpose.
         mean: This rank's rows of the value that θ has in the model.
         domain: A field's mesh; None if θ is a few numbers.
@@ -157,7 +157,7 @@ class Model:
         return self
 
     def response(self, variable: Any, initial: Array) -> Response:
-        """The answer to one of the model's variables, along the trajectory from `initial`.
+        """The response to one of the model's variables, along the trajectory from `initial`.
 
         That is the initial state, or as for `along`, a column for each window.
 

@@ -111,6 +111,8 @@ class SiteNoise:
             variances = noise.covariance.diagonal()
             own = variances
             if np.count_nonzero(noise.covariance) > np.count_nonzero(variances):
+                # The correlation's least eigenvalue is the largest share of every variance that
+                # can be taken out and leave a covariance.
                 noisy = np.ix_(variances > 0, variances > 0)
                 least = np.linalg.eigvalsh(_correlation(noise.covariance[noisy]))[0]
                 own = variances * (least if least > 1e-10 else 0.0)

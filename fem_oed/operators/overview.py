@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from fem_oed.operators.candidates import time_name
+from fem_oed.operators.time import time_name
 from fem_oed.operators.uncertainty import BACKGROUND, MODEL_ERROR
 from fem_oed.runtime.tables import Block, Table
 

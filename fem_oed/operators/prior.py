@@ -141,7 +141,7 @@ def _local_rows(layout: Layout, member: Any) -> Array:
     return np.asarray(member, dtype=float)[layout.owned]
 
 
-def _spread_of(unknown: Unknown, response: Response) -> tuple[Covariance, float]:
+def _covariance_and_scale(unknown: Unknown, response: Response) -> tuple[Covariance, float]:
     """An unknown's covariance, and a factor on its standard deviation."""
     if (unknown.std is None) == (unknown.covariance is None):
         raise InputError("give std or covariance, and not both.")
@@ -159,7 +159,7 @@ def _unknown_of(name: str, unknown: Unknown, model: Model, initial: Array) -> Un
     if not isinstance(unknown, Unknown):
         raise InputError("it must be an Unknown, such as Unknown(constant, std=1).")
     response, moments = model.response(unknown.variable, initial), model.time.times
-    covariance, scale = _spread_of(unknown, response)
+    covariance, scale = _covariance_and_scale(unknown, response)
     duration = np.inf
     if unknown.correlation_time is not None:
         duration = positive("correlation_time", unknown.correlation_time)

@@ -73,9 +73,9 @@ class Scenarios:
                 and np.array_equal(other.time.times, problem.time.times),
                 "candidates": other.candidates.same_as(problem.candidates),
             }
-            for what in (what for what, holds in same.items() if not holds):
+            if differing := [what for what, holds in same.items() if not holds]:
                 raise InputError(
-                    f"Scenario {name!r} differs from the problem in its {what}. Scenarios share "
-                    "the mesh, the times and the candidates."
+                    f"Scenario {name!r} differs from the problem in its {differing[0]}. Scenarios "
+                    "share the mesh, the times and the candidates."
                 )
         return versions

@@ -119,7 +119,7 @@ class Scheme:
         """
         power = np.arange(self.stages + 1)
         excess = self.fraction**2 * self.polynomial @ (power * (power + 1) / 2) - 0.5
-        return round(float(excess), 12) + 0.0
+        return round(float(excess), 12) + 0.0  # never -0.0
 
 
 class BackwardEuler(Scheme):

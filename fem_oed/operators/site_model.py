@@ -100,11 +100,8 @@ class SiteModel(Model):
 
     def advance(self, window: int, states: Array) -> Array:
         """A block of states one window later."""
-        (field, rows), common, means = (
-            np.split(states, [self._size]),
-            self._rows.common,
-            self._means(),
-        )
+        field, rows = np.split(states, [self._size])
+        common, means = self._rows.common, self._means()
         field = self._field.advance(window, field - common[window]) + common[window + 1]
         rows = self._rows.memory(window) * (rows - means[:, [window]]) + means[:, [window + 1]]
         return np.vstack([field, rows])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -74,10 +74,12 @@ class TimeGrid:
         if unit != "s" and start is None:
             raise InputError("unit has no effect without start. Give the date of time 0.")
         self.scheme = one_of("scheme", scheme, ("euler", "sdirk2", "steady"))
-        if steady := scheme == "steady":
+        steady = scheme == "steady"
+        if steady:
             if steps is not None or step is not None:
                 raise InputError('steps have no effect with scheme "steady". Remove them.')
-            windows = 1 if all(each is None for each in (windows, times, every)) else windows
+            if windows is None and times is None and every is None:
+                windows = 1
             if end is None:
                 end = times[-1] if times is not None and len(times) else windows
             observe_initial = False
@@ -93,34 +95,45 @@ class TimeGrid:
         else:
             ends = self._listed(self._numbers(times) if every is None else self._multiples(every))
         self.times: Array = frozen(np.concatenate([[0.0], ends]))
-        self.windows, spans = len(ends), np.diff(self.times)
-
-        self.states = range(steady, self.windows + 1)
+        self.windows = len(ends)
+        self.states = range(1 if steady else 0, self.windows + 1)
         if steady:
-            steps, by_window = [1] * self.windows, True
-        if step is None and not by_window:
-            self.dt = self.end / self.steps if self.steps else float(spans.min())
-            lengths, self.even = np.rint(spans / self.dt).astype(int), True
+            self._set_steps(np.ones(self.windows, dtype=int))
+        elif step is not None:
+            self._set_steps(self._fewest_steps(step))
         else:
-            lengths = self._counted(steps) if step is None else self._fewest_steps(step)
-            self.steps, self.dt = int(lengths.sum()), float((spans / lengths).max())
-            self.even = bool((spans / lengths).min() >= (1 - _ROUNDING) * self.dt)
-            self.dt = float(self.times[-1] / self.steps) if self.even else self.dt
-        self.lengths: Indices = frozen(lengths)
-        self._steps_before = np.concatenate([[0], np.cumsum(lengths)])
-        # Lengths that differ by rounding are made equal, so that their steps share a matrix.
-        self._step_lengths = np.array([float(f"{each:.10g}") for each in spans / lengths.clip(1)])
+            self._set_steps(self._counted(steps) if by_window else None)
+        self.observed = self._observed(observe_initial, read_until)
+        self._frozen = True
 
+    def _set_steps(self, counts: Indices | None) -> None:
+        """Cut each window into so many steps; with None, the whole run into equal ones."""
+        spans = np.diff(self.times)
+        if counts is None:
+            self.dt = self.end / self.steps if self.steps else float(spans.min())
+            self.even = True
+            counts = np.rint(spans / self.dt).astype(int)
+        else:
+            self.steps = int(counts.sum())
+            shortest, longest = (spans / counts).min(), (spans / counts).max()
+            self.even = bool(shortest >= (1 - _ROUNDING) * longest)
+            self.dt = float(self.times[-1] / self.steps if self.even else longest)
+        self.lengths: Indices = frozen(counts)
+        self._steps_before = np.concatenate([[0], np.cumsum(counts)])
+        # Lengths that differ by rounding are made equal, so that their steps share a matrix.
+        self._step_lengths = np.array([float(f"{each:.10g}") for each in spans / counts.clip(1)])
+
+    def _observed(self, observe_initial: bool, read_until: Time | None) -> range:
         limit = self.end if read_until is None else self._number("read_until", read_until)
-        slack = _MATCH * min(self.dt, float(spans.min()))
+        slack = _MATCH * min(self.dt, float(np.diff(self.times).min()))
         if not 0 <= limit <= self.end + slack:
             raise InputError(f"read_until is {limit:g}; it must lie from 0 to end, {self.end:g}.")
-        self.observed = range(0 if observe_initial else 1, int(np.sum(self.times <= limit + slack)))
-        if not self.observed:
+        observed = range(0 if observe_initial else 1, int(np.sum(self.times <= limit + slack)))
+        if not observed:
             raise InputError(
                 f"read_until is {limit:g}, before the first reading at {self.times[1]:g}."
             )
-        self._frozen = True
+        return observed
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self._frozen:
@@ -187,7 +200,7 @@ class TimeGrid:
         if self.steps and self.steps % windows:
             raise InputError(
                 f"windows is {windows}, which does not divide {self.steps} steps; "
-                f"use {-(-self.steps // windows) * windows} steps."
+                f"use {math.ceil(self.steps / windows) * windows} steps."
             )
         return self.end * np.arange(1, windows + 1) / windows
 
@@ -258,3 +271,13 @@ class TimeGrid:
         window = self._window_of(step)
         share = (step - 1 - self._steps_before[window] + part) / self.lengths[window]
         return self.times[window] + share * (self.times[window + 1] - self.times[window])
+
+
+def time_name(time: TimeGrid, moment: float) -> str:
+    """A time for a name or a table: a number, or a date as short as it can be."""
+    if time.start is None:
+        return f"{moment:.10g}"
+    date = time.date(moment).replace(tzinfo=None)
+    if time.dt * time.unit_seconds >= 1:
+        date = (date + timedelta(seconds=0.5)).replace(microsecond=0)
+    return date.isoformat().removesuffix(":00").removesuffix("T00:00")

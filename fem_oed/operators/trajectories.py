@@ -36,7 +36,8 @@ class Trajectories:
     """Shell matrices on the vector of all states and all values of the unknowns.
 
     Each of those is a *slot*: first the states at 0 and at each window's end, then each unknown's
-    distinct values. L turns a trajectory into its errors, which have the same slots.
+    distinct values. L turns a trajectory into its errors, which have the same slots. `states.split`
+    gives views of a block's slots, so writing to one of them writes to the block.
 
     Attributes:
         states: The layout of a trajectory.
@@ -97,14 +98,16 @@ class Trajectories:
         windows, states = list(self.model.windows), self.states
 
         def apply(block: Array) -> Array:
-            given, parts = states.split(block), states.split(result := block.copy(order="F"))
+            result = block.copy(order="F")
+            given, parts = states.split(block), states.split(result)
             for time, image in enumerate(apply_each(windows, given[: len(windows)]), 1):
                 parts[time] -= image
             self._feed(parts, -1)
             return result
 
         def transpose(block: Array) -> Array:
-            given, parts = states.split(block), states.split(result := block.copy(order="F"))
+            result = block.copy(order="F")
+            given, parts = states.split(block), states.split(result)
             later = given[1 : len(windows) + 1]
             for time, image in enumerate(apply_each([M.T for M in windows], later)):
                 parts[time] -= image
@@ -119,14 +122,16 @@ class Trajectories:
         windows, states = self.model.windows, self.states
 
         def apply(block: Array) -> Array:
-            parts = states.split(result := block.copy(order="F"))
+            result = block.copy(order="F")
+            parts = states.split(result)
             self._feed(parts, 1)
             for i, window in enumerate(windows):
                 parts[i + 1] += window @ parts[i]
             return result
 
         def transpose(block: Array) -> Array:
-            parts = states.split(result := block.copy(order="F"))
+            result = block.copy(order="F")
+            parts = states.split(result)
             for i, window in reversed(list(enumerate(windows))):
                 parts[i] += window.T @ parts[i + 1]
             self._feed_transpose(parts, parts, 1)
@@ -151,7 +156,8 @@ class Trajectories:
         def transpose(block: Array) -> Array:
             table = np.zeros((len(times), read.rows.local, block.shape[1]))
             np.add.at(table, held, block)
-            parts = states.split(result := states.zeros(block.shape[1]))
+            result = states.zeros(block.shape[1])
+            parts = states.split(result)
             for time, image in zip(times, _applied(read.T, list(table)), strict=True):
                 parts[time][:] = image
             return result
@@ -165,7 +171,8 @@ class Trajectories:
 
         def apply(block: Array) -> Array:
             given = self.states.split(block)
-            parts = self.states.split(result := self.states.zeros(block.shape[1]))
+            result = self.states.zeros(block.shape[1])
+            parts = self.states.split(result)
             for each, slots in self.slots.items():
                 images = action(each, [given[slot] for slot in slots])
                 for slot, image in zip(slots, images, strict=True):
@@ -210,7 +217,8 @@ class Trajectories:
         states, controls = self.states, self._controls
 
         def apply(block: Array) -> Array:
-            parts = states.split(result := states.zeros(block.shape[1]))
+            result = states.zeros(block.shape[1])
+            parts = states.split(result)
             for (each, slots), own in zip(self.slots.items(), controls.split(block), strict=True):
                 innovations = _applied(each.covariance.factor, np.split(own, len(slots)))
                 values = each.correlation.distinct.colour(innovations)
@@ -231,7 +239,8 @@ class Trajectories:
     @cached_property
     def free(self) -> Array:
         """1 for each local row of a trajectory that has an error of its own, else 0."""
-        parts = self.states.split(free := np.zeros(self.states.local))
+        free = np.zeros(self.states.local)
+        parts = self.states.split(free)
         unpinned = ~(self.model.constrained & self.model.pinned)
         for each, slots in self.slots.items():
             for slot in slots:
@@ -281,7 +290,8 @@ class Trajectories:
 
         def apply(block: Array) -> Array:
             given = self.states.split(block)
-            parts = self.states.split(result := self.states.zeros(block.shape[1]))
+            result = self.states.zeros(block.shape[1])
+            parts = self.states.split(result)
             images = apply_each(list(weights.values()), [given[slot] for slot in weights])
             for slot, image in zip(weights, images, strict=True):
                 parts[slot][:] = image

@@ -92,8 +92,8 @@ def _along_variable(model: Model, start: Array, variable: Any, direction: Any, s
         direction = _random_like(response.layout, response.mean, seed)
     change = rows_of(response.layout, direction, "direction")
     tangents = [np.zeros(model.layout.local)]
-    for window, answer in zip(linear.windows, response.windows, strict=True):
-        tangents.append(window @ tangents[-1] + answer @ change)
+    for window, feed in zip(linear.windows, response.windows, strict=True):
+        tangents.append(window @ tangents[-1] + feed @ change)
 
     def run(step: float) -> Array:
         with _about_the_variable():
