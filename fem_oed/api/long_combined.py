@@ -25,7 +25,7 @@ from fem_oed.api.trade_off import with_best_alone
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.failures import AfterFailures
 from fem_oed.operators.plan import Plan
-from fem_oed.records.criterion import Filtered
+from fem_oed.records.criterion import FilterCriterion
 from fem_oed.records.excerpts import excerpts
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import phase
@@ -169,7 +169,7 @@ def long_combined_placement(
     scored.scores["route"] += ", searched on excerpts"
     _add_best_alone(trials, constraints, plan, chosen, scored)
 
-    whole = Filtered(lambda places: (scored.intact.score(places), 0.0), len(chosen.indices))
+    whole = FilterCriterion(lambda places: (scored.intact.score(places), 0.0), len(chosen.indices))
     whole.effort = sum(getattr(each.criterion, "effort", 0.0) for each in scored.each)
     analysis = long_analysis(objective.problem, trials.intact, whole, chosen.indices)
     return LongCombined(chosen, scored, analysis, constraints, goal)

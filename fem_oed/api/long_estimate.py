@@ -8,13 +8,15 @@ import numpy as np
 from fem_oed.api.long_route import FILTER, reads_few, require_estimate_memory
 from fem_oed.api.scores import lost
 from fem_oed.api.solution import Request, Solution
-from fem_oed.assimilation.long_posterior import LongPosterior, long_variances
+from fem_oed.assimilation.long_posterior import LongPosterior
+from fem_oed.assimilation.long_variances import long_variances
 from fem_oed.assimilation.map_estimate import MapEstimate
 from fem_oed.linalg.layout import Layout
 from fem_oed.operators.quantity import StateQuantity
+from fem_oed.records.functionals import Functionals
 from fem_oed.records.kalman import Filter
-from fem_oed.records.record import Record
-from fem_oed.records.sensed import Functionals, Sensed, outputs_at
+from fem_oed.records.record import RecordFilters
+from fem_oed.records.sensed import SensorChain, outputs_at
 from fem_oed.records.unread import unread_variances
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import phase, warn
@@ -43,17 +45,19 @@ def _smoothed(request: Request) -> tuple[_Spreads, bool, Filter | None]:
     few = bool(used) and reads_few(problem, len(used) + further, work.reduce)
     held = list(used) if few else list(range(count))  # the candidates in the chain
     require_estimate_memory(problem, len(used), len(held) + further, few)
-    record = Record(problem, held, quantity, work.seed, work.reduce, None if few else used, few)
-    functionals, chain = record.functionals, record.functionals.reduction.chain
+    filters = RecordFilters(
+        problem, held, quantity, work.seed, work.reduce, None if few else used, few
+    )
+    functionals, chain = filters.functionals, filters.functionals.reduction.chain
     # Each rank smooths its share of the outputs.
     places = np.array([*range(len(held)), *functionals.probes])
     shares = Layout.even(problem.comm, len(places))
     wanted = [outputs_at(chain, places[shares.owned], times)]
     for unknown in problem.prior.numbers:
-        when = record.times_of(unknown, range(problem.time.windows))
+        when = filters.times_of(unknown, range(problem.time.windows))
         wanted.append(outputs_at(chain, functionals.unknowns[unknown], when))
-    found = record.sensed.filter(taken)
-    (before,) = record.sensed.filter(np.zeros_like(taken)).smooth(wanted[:1])
+    found = filters.sensor_chain.filter(taken)
+    (before,) = filters.sensor_chain.filter(np.zeros_like(taken)).smooth(wanted[:1])
     after, *numbers = found.smooth(wanted)
 
     def deviations(variances: Array) -> Array:
@@ -61,11 +65,11 @@ def _smoothed(request: Request) -> tuple[_Spreads, bool, Filter | None]:
 
     mean_variance = None
     if quantity is not None and quantity.mean:
-        mean_variance = record.target_variances[0].posterior(taken)[0]
+        mean_variance = filters.target_variances[0].posterior(taken)[0]
     std = deviations(after.variances)
     prior_std, site_std = np.zeros((2, len(times), count))
     if few:
-        unread = unread_variances(functionals, record.noise, taken, problem.readout.columns)
+        unread = unread_variances(functionals, filters.noise, taken, problem.readout.columns)
         prior_std, site_std = np.sqrt(unread)
     prior_std[:, held] = deviations(before.variances)[:, : len(held)]
     site_std[:, held] = std[:, : len(held)]
@@ -84,7 +88,9 @@ def _sensors_filter(request: Request) -> Filter:
     """That of a chain which holds the sensors alone."""
     problem, used = request.system.problem, request.system.sites
     chain = Functionals(problem, used, reduce=request.work.reduce).reduction.chain
-    return Sensed(chain, range(len(used)), problem.noise.among(used)).filter(request.system.taken)
+    return SensorChain(chain, range(len(used)), problem.noise.among(used)).filter(
+        request.system.taken
+    )
 
 
 def long_map_estimate(request: Request) -> MapEstimate:

@@ -10,7 +10,7 @@ from fem_oed.api.scores import ScoredDesign
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem
-from fem_oed.records.criterion import Filtered
+from fem_oed.records.criterion import FilterCriterion
 from fem_oed.runtime.console import phase, warn
 from fem_oed.selection.analysis import gain_curve
 from fem_oed.selection.constraints import Constraints
@@ -24,7 +24,7 @@ def long_analysis(
 ) -> OwnAnalysis:
     """The sensors in the search's order, with the whole record's values if those are cheap."""
     count = len(indices)
-    if not isinstance(own, Filtered) or count**2 * own.effort <= _ANALYSIS_EFFORT / 10:
+    if not isinstance(own, FilterCriterion) or count**2 * own.effort <= _ANALYSIS_EFFORT / 10:
         return own_analysis(problem, own, indices)
     order = [indices.index(index) for index, _ in gain_curve(searched, indices)]
     is_cheap, whole = 2 * count * own.effort <= _ANALYSIS_EFFORT, own.score(order)
@@ -37,11 +37,11 @@ def long_placement(
     objective: Objective, constraints: Constraints, plan: Plan, pivoting: str
 ) -> tuple[Selection, ScoredDesign, OwnAnalysis]:
     """The design, its scores for the whole record, and what each of its sensors is worth."""
-    chosen, searched, stand_in, record = long_search(objective, constraints, plan, pivoting)
+    chosen, searched, stand_in, filters = long_search(objective, constraints, plan, pivoting)
     indices = chosen.indices
     phase("analysis")
     scored = (
-        long_scores(objective, indices, record) if record else design_scores(objective, indices)
+        long_scores(objective, indices, filters) if filters else design_scores(objective, indices)
     )
     if stand_in:
         scored.scores["route"] += f", searched on {stand_in}"

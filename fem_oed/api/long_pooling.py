@@ -79,7 +79,7 @@ def pooled_criterion(objective: Objective) -> tuple[Pooled, str]:
             gram = by_groups(gram, part.candidates.groups())
             nuisance.append(gram.with_shared_noise(gram.without(names)).dense().array)
             loadings = np.concatenate([gram.covariance.loadings(name) for name in names])
-            responses.append(gram.whitened(FactoredBlocks(loadings)).factor)
+            responses.append(gram.cropped_and_whitened(FactoredBlocks(loadings)).factor)
             tick()
     scale = np.sqrt(problem.observed[-1] / (len(firsts) * _LENGTH))
     pooled = Pooled(

@@ -8,12 +8,12 @@ import numpy as np
 from fem_oed.api.long_route import FILTER, filters_design, require_filter_memory, searches_long
 from fem_oed.api.objective import Objective, TargetInformation, TargetVariance
 from fem_oed.api.scores import ScoredDesign, Scores, Spread, concluded, exact_scores, lost
-from fem_oed.assimilation.long_posterior import long_variances
+from fem_oed.assimilation.long_variances import long_variances
 from fem_oed.operators.readings import ReadingGroups, Sites
 from fem_oed.operators.system import System
 from fem_oed.operators.uncertainty import MODEL_ERROR
-from fem_oed.records.criterion import Filtered
-from fem_oed.records.record import Record, count_numbers
+from fem_oed.records.criterion import FilterCriterion
+from fem_oed.records.record import RecordFilters, count_numbers
 from fem_oed.records.variances import VarianceSum
 from fem_oed.runtime.arrays import Mask
 from fem_oed.runtime.errors import CapabilityError
@@ -40,40 +40,40 @@ def require_scorable(objective: Objective, sensors: int) -> None:
         )
 
 
-def record_of(objective: Objective, sites: Sites) -> Record:
+def filters_of(objective: Objective, sites: Sites) -> RecordFilters:
     """The filters that an objective needs, for some candidates."""
     work, has_target = objective.work, type(objective) is not Objective
     require_scorable(objective, len(sites))
     require_filter_memory(objective, len(sites))
-    return Record(
+    return RecordFilters(
         work.problem, sites, objective.quantity if has_target else None, work.seed, work.reduce
     )
 
 
-def _taking(record: Record, groups: ReadingGroups | None) -> Callable[[Sites], Mask]:
+def _taking(filters: RecordFilters, groups: ReadingGroups | None) -> Callable[[Sites], Mask]:
     """From some of the record's sites, or some groups of their readings, to those readings."""
-    return record.sensed.taking if groups is None else partial(np.isin, groups.owners().T)
+    return filters.sensor_chain.taking if groups is None else partial(np.isin, groups.owners().T)
 
 
 def filtered_criterion(
-    objective: Objective, record: Record, groups: ReadingGroups | None = None
-) -> Filtered:
+    objective: Objective, filters: RecordFilters, groups: ReadingGroups | None = None
+) -> FilterCriterion:
     """The criterion on the record's sites, or on groups. Scoring it needs no other rank."""
-    sensed, taking = record.sensed, _taking(record, groups)
-    count = len(record.noise.bias_std if groups is None else groups.readings)
+    sensor_chain, taking = filters.sensor_chain, _taking(filters, groups)
+    count = len(filters.noise.bias_std if groups is None else groups.readings)
     if isinstance(objective, TargetVariance):
-        for each in record.target_variances:
+        for each in filters.target_variances:
             each.prior  # noqa: B018  (building it is collective)
-        score = record.variance_removed
+        score = filters.variance_removed
     elif not isinstance(objective, TargetInformation):
-        submodular = record.noise.shared is None and groups is None  # which may share a bias
-        return Filtered(lambda sites: sensed.phi(taking(sites)), count, submodular)
+        submodular = filters.noise.shared is None and groups is None  # which may share a bias
+        return FilterCriterion(lambda sites: sensor_chain.phi(taking(sites)), count, submodular)
     elif names := objective.whole_unknowns():
-        score = partial(record.information_beyond, names=names)
+        score = partial(filters.information_beyond, names=names)
     else:
-        score = record.numbers_information
-    criterion = Filtered(lambda sites: score(taking(sites)), count)
-    if score == record.numbers_information and record.number_combinations[1]:
+        score = filters.numbers_information
+    criterion = FilterCriterion(lambda sites: score(taking(sites)), count)
+    if score == filters.numbers_information and filters.number_combinations[1]:
         criterion.caveat = NEARLY_DEPENDENT
     return criterion
 
@@ -81,11 +81,11 @@ def filtered_criterion(
 def _spread(sums: list[VarianceSum], taken: Mask) -> Spread:
     """That of their mean."""
     left, rounding = np.mean([each.posterior(taken) for each in sums], axis=0)
-    prior, rest = np.mean([(each.prior, each.rest) for each in sums], axis=0)
-    error, std = np.mean([each.rest_error for each in sums]), float(np.sqrt(left + rest))
-    precise = rounding <= 20 * ACCURACY * (left + rest) + error
+    prior, unseen = np.mean([(each.prior, each.unseen) for each in sums], axis=0)
+    error, std = np.mean([each.unseen_error for each in sums]), float(np.sqrt(left + unseen))
+    precise = rounding <= 20 * ACCURACY * (left + unseen) + error
     return Spread(
-        float(np.sqrt(prior + rest)), std, float(error / (2 * std)) if std else 0.0, precise
+        float(np.sqrt(prior + unseen)), std, float(error / (2 * std)) if std else 0.0, precise
     )
 
 
@@ -99,26 +99,26 @@ def design_scores(objective: Objective, indices: list[int]) -> ScoredDesign:
 
 
 def long_scores(
-    objective: Objective, indices: list[int], record: Record | None = None
+    objective: Objective, indices: list[int], filters: RecordFilters | None = None
 ) -> ScoredDesign:
-    """Score a design by filters: its own, or those of a `record` of all candidates."""
+    """Score a design by filters: its own, or the given ones of all candidates."""
     work, problem = objective.work, objective.work.problem
-    places = indices if record else list(range(len(indices)))
+    places = indices if filters else list(range(len(indices)))
     candidates = problem.candidates
     sites, groups = candidates.sites(indices), candidates.groups(indices)
-    record = record or record_of(objective, sites)
+    filters = filters or filters_of(objective, sites)
     criterion, taken = (
-        filtered_criterion(objective, record, groups),
-        _taking(record, groups)(places),
+        filtered_criterion(objective, filters, groups),
+        _taking(filters, groups)(places),
     )
     value = criterion.score(places)
-    phi, phi_rounding = record.sensed.phi(taken)
+    phi, phi_rounding = filters.sensor_chain.phi(taken)
     strong, strong_rounding = phi, phi_rounding
     if MODEL_ERROR in problem.prior.names:
-        strong, strong_rounding = record.sensed.phi(taken, [MODEL_ERROR])
+        strong, strong_rounding = filters.sensor_chain.phi(taken, [MODEL_ERROR])
     is_variance = isinstance(objective, TargetVariance)
     roundings = {
-        "phi": phi_rounding / max(phi, 1) + record.functionals.reduction.error / 100,
+        "phi": phi_rounding / max(phi, 1) + filters.functionals.reduction.error / 100,
         "phi_strong": strong_rounding / max(strong, 1),
         "value": criterion.rounding(len(places), value) / max(value, 1e-300 if is_variance else 1),
     }
@@ -127,16 +127,16 @@ def long_scores(
         *(lost(key) for key, error in roundings.items() if error > ACCURACY),
     ]
     unknowns = {
-        name: _spread([record.unknown_variance(unknown, range(problem.time.windows))], taken)
+        name: _spread([filters.unknown_variance(unknown, range(problem.time.windows))], taken)
         for name, unknown in problem.prior.unknowns.items()
     }
-    target = _spread(record.target_variances, taken) if is_variance else None
+    target = _spread(filters.target_variances, taken) if is_variance else None
     scores = Scores(indices=indices, route=FILTER, value=value, phi=phi, phi_strong=strong)
     scores = concluded(objective, scores, unknowns, target, caveats)
     own = criterion.restricted(places)
-    own.effort = record.sensed.effort
+    own.effort = filters.sensor_chain.effort
     if is_variance:  # a smoother takes about twice its filter's time
-        own.effort = 3 * sum(each.sensed.effort for each in record.target_variances)
+        own.effort = 3 * sum(each.sensor_chain.effort for each in filters.target_variances)
     return ScoredDesign(
         scores,
         own,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_oed.api.long_pooling import pooled_criterion, suits_pooling
-from fem_oed.api.long_scores import filtered_criterion, filters_target, record_of, require_scorable
+from fem_oed.api.long_scores import filtered_criterion, filters_of, filters_target, require_scorable
 from fem_oed.api.objective import Objective, TargetVariance
 from fem_oed.api.search import run_search
 from fem_oed.api.workspace import Workspace
@@ -18,13 +18,13 @@ from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem
 from fem_oed.records.bound import phi_bound
 from fem_oed.records.excerpts import Excerpt, excerpts
+from fem_oed.records.functionals import Functionals
 from fem_oed.records.kalman import step_effort
 from fem_oed.records.markov import Markov, markov_of
-from fem_oed.records.record import Record
+from fem_oed.records.record import RecordFilters
 from fem_oed.records.reduction import holds_whole
-from fem_oed.records.sensed import Functionals
 from fem_oed.records.sizing import reduction_bytes
-from fem_oed.records.stretches import stretch_length
+from fem_oed.records.stretches import segment_length
 from fem_oed.runtime.console import progress, warn
 from fem_oed.runtime.memory import require_memory
 from fem_oed.selection.constraints import Constraints
@@ -44,13 +44,13 @@ class LongSearch(NamedTuple):
         chosen: The design. Its bound and proof are for the true length; its value may not be.
         criterion: What was searched.
         stand_in: That in words, unless it was the record itself.
-        record: The filters of all candidates, if it was.
+        filters: Those of all candidates, if it was.
     """
 
     chosen: Selection
     criterion: Criterion
     stand_in: str | None = None
-    record: Record | None = None
+    filters: RecordFilters | None = None
 
 
 def _is_affordable(objective: Objective, markov: Markov, constraints: Constraints) -> bool:
@@ -59,7 +59,7 @@ def _is_affordable(objective: Objective, markov: Markov, constraints: Constraint
         return False
     count = problem.sensors.count
     size = markov.layout.size + int(np.count_nonzero(problem.noise.bias_std))
-    steps = len(problem.time.times) / (stretch_length(size, count) if markov.is_uniform else 1)
+    steps = len(problem.time.times) / (segment_length(size, count) if markov.is_uniform else 1)
     passes = 4 if isinstance(objective, TargetVariance) else 1
     return bool(count * constraints.largest * passes * steps * step_effort(size) <= _AFFORDABLE)
 
@@ -97,7 +97,7 @@ def _by_rate(objective: Objective, constraints: Constraints, plan: Plan) -> Long
 
 
 def _true_value(objective: Objective, indices: list[int]) -> float:
-    return filtered_criterion(objective, record_of(objective, indices)).score(range(len(indices)))
+    return filtered_criterion(objective, filters_of(objective, indices)).score(range(len(indices)))
 
 
 def excerpt_criterion(objective: Objective, parts: list[Excerpt]) -> WeightedSum:
@@ -182,10 +182,10 @@ def long_search(
     require_scorable(objective, constraints.largest)
     markov, by_scores = markov_of(problem.prior), plan.method not in SUBSPACE_METHODS
     if by_scores and _is_affordable(objective, markov, constraints):
-        record = record_of(objective, range(problem.sensors.count))
-        criterion = filtered_criterion(objective, record)
+        filters = filters_of(objective, range(problem.sensors.count))
+        criterion = filtered_criterion(objective, filters)
         chosen = run_search(problem, criterion, constraints, plan, "column")
-        return LongSearch(chosen, criterion, None, record)
+        return LongSearch(chosen, criterion, None, filters)
     search_bytes(objective, plan)
     if by_scores and _has_rate(objective, markov):
         found = _by_rate(objective, constraints, plan)

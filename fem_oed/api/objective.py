@@ -130,7 +130,7 @@ class TargetInformation(Objective):
             numbers = target_numbers(gram, self.quantity, without)
             one_unit = isinstance(self.quantity, StateQuantity)
             given, doubtful = given_numbers(gram.covariance.total(without), numbers, one_unit)
-            nuisance = gram.whitened(given)
+            nuisance = gram.cropped_and_whitened(given)
         return InformationDifference(
             gram.with_shared_noise(gram.without(without)),
             gram.with_shared_noise(nuisance),
@@ -164,7 +164,7 @@ class TargetVariance(Objective):
         quantity = self.quantity
 
         def of_numbers(numbers: Numbers, weight: float) -> BlockMatrix:
-            return gram.whitened(FactoredBlocks(np.sqrt(weight) * numbers.cross))
+            return gram.cropped_and_whitened(FactoredBlocks(np.sqrt(weight) * numbers.cross))
 
         if quantity.mean:
             return of_numbers(target_numbers(gram, quantity, without), 1.0)

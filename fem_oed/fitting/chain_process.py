@@ -6,11 +6,11 @@ from fem_oed.fitting.process import keeping_last, left_out_by_precision
 from fem_oed.operators.noise import SiteNoise
 from fem_oed.operators.prior import Prior
 from fem_oed.operators.readings import Readout
-from fem_oed.records.chain import Chain, Link, shared
+from fem_oed.records.chain import Chain, Link, once_per_key
 from fem_oed.records.kalman import Filter
 from fem_oed.records.markov import Markov
 from fem_oed.records.reduction import reduced_chain
-from fem_oed.records.sensed import Sensed
+from fem_oed.records.sensed import SensorChain
 from fem_oed.runtime.arrays import Array, Mask
 
 _FEW_READINGS = 400  # of a site, up to which a solve for each costs less than a smoother
@@ -19,14 +19,12 @@ _SETTLED = 1e-12
 
 def _chain_of(prior: Prior, readout: Readout) -> Chain:
     markov = Markov(prior)
-    parts = markov.layout.split(block := markov.layout.zeros(readout.count))
-    parts[markov.part_of(None)][:] = markov.size_of(None) * readout.block()
-    return reduced_chain(markov, block, readout.resolution).chain
+    return reduced_chain(markov, markov.embedded(None, readout.block()), readout.resolution).chain
 
 
-def _sensed(link: Link) -> Array:
-    assert link.sensed is not None
-    return link.sensed
+def _sensor_rows(link: Link) -> Array:
+    assert link.sensor_rows is not None
+    return link.sensor_rows
 
 
 class ChainProcess:
@@ -37,9 +35,12 @@ class ChainProcess:
 
     def __init__(self, prior: Prior, readout: Readout, noise: SiteNoise) -> None:
         self.white, self._noise, self._first = noise.white, noise, readout.times.start
-        self._sensed = Sensed(_chain_of(prior, readout), range(readout.count), noise)
-        self._chain, self._factorised = self._sensed.chain, keeping_last(self._sensed.filter)
-        self._factors = shared(self._chain, lambda time: self._chain[time].factor())
+        self._sensor_chain = SensorChain(_chain_of(prior, readout), range(readout.count), noise)
+        self._chain, self._factorised = (
+            self._sensor_chain.chain,
+            keeping_last(self._sensor_chain.filter),
+        )
+        self._factors = once_per_key(self._chain, lambda time: self._chain[time].factor())
 
     def factorised(self, taken: Mask) -> Filter:
         """As `Process.factorised`."""
@@ -50,7 +51,7 @@ class ChainProcess:
         found, adjoint = [], np.zeros((self._chain[-1].size, weights.shape[2]))
         for time in reversed(range(len(self._chain))):
             if time >= self._first:
-                adjoint = adjoint + _sensed(self._chain[time]).T @ weights[time - self._first]
+                adjoint = adjoint + _sensor_rows(self._chain[time]).T @ weights[time - self._first]
             found.append(self._factors[time].T @ adjoint)
             adjoint = self._chain[time].transition.T @ adjoint
         return found[::-1]
@@ -60,7 +61,7 @@ class ChainProcess:
         state, found = np.zeros((0, noises[0].shape[1])), []
         for link, factor, noise in zip(self._chain, self._factors, noises, strict=True):
             state = link.transition @ state + factor @ noise
-            found.append(_sensed(link) @ state)
+            found.append(_sensor_rows(link) @ state)
         return np.array(found[self._first :])
 
     def _shared_noise(self) -> Array:
@@ -79,7 +80,7 @@ class ChainProcess:
         # Rows that are one object let the smoother share its work between times.
         times = range(self._first + rows[0], self._first + rows[-1] + 1)
         links = self._chain[times.start : times.stop]
-        reads = shared(links, lambda place: _sensed(links[place])[[site]])
+        reads = once_per_key(links, lambda place: _sensor_rows(links[place])[[site]])
         (smoothed,) = found.smooth([dict(zip(times, reads, strict=True))])
         variances = smoothed.variances[rows - rows[0]].clip(0) + self._shared_noise()[site, site]
         return residuals[rows, site] - predicted, np.hypot(variances**0.5, self.white[rows, site])
@@ -96,7 +97,7 @@ class ChainProcess:
         for time, (link, factor) in enumerate(zip(self._chain, self._factors, strict=True)):
             if link is not settled:
                 old, state = state, link.transition @ state @ link.transition.T + factor @ factor.T
-                now = _sensed(link) @ state @ _sensed(link).T
+                now = _sensor_rows(link) @ state @ _sensor_rows(link).T
                 slack = _SETTLED * np.abs(state).max(initial=0)
                 settled = (
                     link if old.shape == state.shape and np.allclose(old, state, 0, slack) else None

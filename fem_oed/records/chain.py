@@ -23,13 +23,13 @@ class Link:
         transition: Shape (size, size before).
         noise: Factors of shape (size, any), each with the name of its uncertainty.
         outputs: From x_t to some functionals, shape (functionals, size).
-        sensed: From x_t to what some sensors read before their noise, if there are sensors.
+        sensor_rows: From x_t to what some sensors read before their noise, if there are sensors.
     """
 
     transition: Array
     noise: Sequence[tuple[str, Array]]
     outputs: Array
-    sensed: Array | None = None
+    sensor_rows: Array | None = None
 
     @property
     def size(self) -> int:
@@ -45,7 +45,7 @@ class Link:
 Chain = list[Link]
 
 
-def shared[T](keys: Iterable[Hashable], make: Callable[[int], T]) -> list[T]:
+def once_per_key[T](keys: Iterable[Hashable], make: Callable[[int], T]) -> list[T]:
     """For each key in turn `make(its place)`, which is called once for keys that are equal."""
     made: dict[Hashable, T] = {}
     return [
@@ -80,7 +80,7 @@ def with_sensors(chain: Chain, places: Indices, noise: SiteNoise) -> Chain:
             gaps = intervals[time - 1] / noise.bias_time[biased]
             carry, fresh = np.diag(np.exp(-gaps)), np.diag(np.sqrt(-np.expm1(-2 * gaps)))
         if not len(biased):
-            return replace(old, sensed=old.outputs[places])
+            return replace(old, sensor_rows=old.outputs[places])
         own = np.vstack([np.zeros((old.size, len(biased))), fresh])[:, fresh.any(axis=0)]
         return Link(
             block_diag(old.transition, carry),
@@ -89,7 +89,7 @@ def with_sensors(chain: Chain, places: Indices, noise: SiteNoise) -> Chain:
             np.hstack([old.outputs[places], reads_bias]),
         )
 
-    return shared(zip(chain, [None, *intervals.tolist()], strict=True), link)
+    return once_per_key(zip(chain, [None, *intervals.tolist()], strict=True), link)
 
 
 def with_sums(chain: Chain, terms: Mapping[int, Array]) -> Chain:
@@ -107,4 +107,4 @@ def with_sums(chain: Chain, terms: Mapping[int, Array]) -> Chain:
             _wider(old.outputs, count),
         )
 
-    return shared(((old, id(terms.get(time))) for time, old in enumerate(chain)), link)
+    return once_per_key(((old, id(terms.get(time))) for time, old in enumerate(chain)), link)

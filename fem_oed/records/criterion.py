@@ -12,7 +12,7 @@ from fem_oed.runtime.arrays import Array, Indices
 Scorer = Callable[[tuple[int, ...]], tuple[float, float]]
 
 
-class Filtered(Criterion):
+class FilterCriterion(Criterion):
     """A monotone criterion known by its scores alone, which it remembers.
 
     Args:
@@ -40,11 +40,11 @@ class Filtered(Criterion):
 
     def start(self) -> State:
         """The empty design."""
-        return _FilteredState(self, (), 0.0, np.arange(self.sites))
+        return _FilterState(self, (), 0.0, np.arange(self.sites))
 
-    def restricted(self, indices: Sites) -> "Filtered":
+    def restricted(self, indices: Sites) -> "FilterCriterion":
         """The criterion on some sites."""
-        return Filtered(
+        return FilterCriterion(
             lambda places: self._scored([indices[place] for place in places]),
             len(indices),
             self.submodular,
@@ -55,8 +55,8 @@ class Filtered(Criterion):
         return max(error for design, (_, error) in self._known.items() if len(design) <= size)
 
 
-class _FilteredState(State):
-    criterion: Filtered
+class _FilterState(State):
+    criterion: FilterCriterion
 
     @cached_property
     def ceilings(self) -> Array:
@@ -69,4 +69,4 @@ class _FilteredState(State):
     def extended(self, place: int, rest: Indices) -> State:
         chosen = (*self.chosen, int(self.candidates[place]))
         value = self.criterion.score(chosen)
-        return _FilteredState(self.criterion, chosen, value, self.candidates[rest])
+        return _FilterState(self.criterion, chosen, value, self.candidates[rest])

@@ -1,7 +1,8 @@
 """A chain that carries whole fields too: all of the process that the functionals can explain.
 
-The process is the sum of two independent parts. One is driven by the innovations that the
-functionals see, and lies in a small space. The rest no reading can change; it is sampled.
+The process is the sum of two independent parts. One is driven by the white noise that the
+functionals see, and lies in a small space. The other, the *unseen* part, no reading can change;
+it is sampled.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,9 +15,9 @@ from scipy.linalg import block_diag
 
 from fem_oed.linalg.draws import signs
 from fem_oed.linalg.operator import Operator
-from fem_oed.records.chain import Chain, Link, shared
+from fem_oed.records.chain import Chain, Link, once_per_key
 from fem_oed.records.markov import Markov
-from fem_oed.records.reduction import Innovations, Reduction
+from fem_oed.records.reduction import Reduction, SeenNoise
 from fem_oed.records.subspace import MOST_GROWTH, dominant_subspace, singular_directions
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import progress
@@ -25,7 +26,7 @@ _FADED = 1e-3  # the share of its first variance below which all that is left of
 
 # From a basis of the process to matrices that read what is wanted from coordinates in it.
 Reader = Callable[[Array], list[Array]]
-# Told the samples of one independent piece of the rest, and its weight at each of some times.
+# Takes the samples of one independent piece of the unseen part, and its weight at each time.
 Collector = Callable[[Array, Array], None]
 
 
@@ -36,7 +37,7 @@ class Sampling(NamedTuple):
     seed: int
 
 
-class Cut(NamedTuple):
+class Truncation(NamedTuple):
     """What a field's space may leave out.
 
     Attributes:
@@ -48,7 +49,7 @@ class Cut(NamedTuple):
     least_importance: float
 
 
-FINE = Cut(1e-7, 1e-4)  # for the variance that readings remove
+FINE = Truncation(1e-7, 1e-4)  # for the variance that readings remove
 
 
 @dataclass(frozen=True)
@@ -58,41 +59,41 @@ class FieldChain:
     Attributes:
         chain: The links.
         readers: For each time that is wanted, the matrices that read its coordinates.
-        sample_rest: Gives the rest at those times to a collector; None if there is no rest.
+        sample_unseen: Gives the unseen part at those times to a collector; None if there is none.
     """
 
     chain: Chain
     readers: dict[int, list[Array]]
-    sample_rest: Callable[[Collector], None] | None
+    sample_unseen: Callable[[Collector], None] | None
 
 
 @dataclass(frozen=True)
 class _Inputs:
-    """What an injection adds: by the innovations that are seen, and by samples of the others."""
+    """What an injection adds: by the noise that is seen, and by samples of the other noise."""
 
     seen: Array
     importance: Array
-    rest: Array
+    unseen: Array
 
 
-def seen_noise(operator: Operator, adjoint: Array, found: Innovations) -> Array:
-    """An orthonormal basis of the innovations, among all of an injection's white noise."""
+def seen_basis(operator: Operator, adjoint: Array, found: SeenNoise) -> Array:
+    """An orthonormal basis of the seen noise, among all of an injection's white noise."""
     return operator.T @ (adjoint @ found.mixing)
 
 
 def _inputs(
-    operator: Operator, adjoint: Array, found: Innovations, sampling: Sampling, name: str
+    operator: Operator, adjoint: Array, found: SeenNoise, sampling: Sampling, name: str
 ) -> _Inputs:
-    basis = seen_noise(operator, adjoint, found)
+    basis = seen_basis(operator, adjoint, found)
     draws = signs(operator.cols, sampling.samples, sampling.seed, f"rest {name}")
     draws -= basis @ operator.cols.inner(basis, draws)
-    seen, rest = np.hsplit(operator @ np.hstack([basis, draws]), [basis.shape[1]])
-    return _Inputs(seen, np.linalg.norm(found.factor, axis=0), rest / np.sqrt(sampling.samples))
+    seen, unseen = np.hsplit(operator @ np.hstack([basis, draws]), [basis.shape[1]])
+    return _Inputs(seen, np.linalg.norm(found.factor, axis=0), unseen / np.sqrt(sampling.samples))
 
 
-def _weighted(inputs: _Inputs, scale: float, cut: Cut) -> Array:
+def _weighted(inputs: _Inputs, scale: float, truncation: Truncation) -> Array:
     """The inputs, each as large as it matters to what the readings explain."""
-    return scale * inputs.seen * (scale * inputs.importance).clip(cut.least_importance, 1)
+    return scale * inputs.seen * (scale * inputs.importance).clip(truncation.least_importance, 1)
 
 
 def _joined(link: Link, transition: Array, factors: Sequence[Array]) -> Link:
@@ -115,7 +116,7 @@ def _sample_by_lags(
     layout, last, wanted = markov.layout, max(times), np.array(times)
     for (time, number), variances in markov.recurrences(last).items():
         own = inputs[markov.injections[time][number].operator]
-        block, first = own.rest, layout.dots(own.rest, own.rest).sum()
+        block, first = own.unseen, layout.dots(own.unseen, own.unseen).sum()
         for lag in range(last + 1):
             collect(block, np.where(wanted >= lag, variances[wanted - lag], 0))
             if layout.dots(block, block).sum() * (last - lag) <= _FADED * first:
@@ -123,13 +124,13 @@ def _sample_by_lags(
             block = markov.transitions[0] @ block
 
 
-def _steady(
+def _uniform(
     markov: Markov,
     reduction: Reduction,
     times: Sequence[int],
     sampling: Sampling,
     read: Reader,
-    cut: Cut,
+    truncation: Truncation,
 ) -> FieldChain:
     layout, adjoint = markov.layout, reduction.adjoints[0]
     inputs: dict[Operator, _Inputs] = {}
@@ -145,11 +146,11 @@ def _steady(
     shares = {each: min(1.0, len(squares[each]) / len(times)) for each in inputs}
     start = np.hstack(
         [
-            np.sqrt(shares[each]) * _weighted(own, np.sqrt(max(squares[each])), cut)
+            np.sqrt(shares[each]) * _weighted(own, np.sqrt(max(squares[each])), truncation)
             for each, own in inputs.items()
         ]
     )
-    tolerance = cut.tolerance * np.sqrt(layout.dots(start, start).max(initial=0))
+    tolerance = truncation.tolerance * np.sqrt(layout.dots(start, start).max(initial=0))
     basis, transition = dominant_subspace(markov.transitions[0], start, max(times), tolerance)
     factors = {each: layout.inner(basis, own.seen) for each, own in inputs.items()}
 
@@ -157,29 +158,29 @@ def _steady(
         added = [each.scale * factors[each.operator] for each in markov.injections[time]]
         return _joined(reduction.chain[time], transition if time else transition[:, :0], added)
 
-    chain = shared(reduction.chain, link)
+    chain = once_per_key(reduction.chain, link)
     readers = dict.fromkeys(times, _readers(read, basis, adjoint.shape[1]))
     return FieldChain(chain, readers, partial(_sample_by_lags, markov, inputs, times))
 
 
-def _moving(
+def _varying(
     markov: Markov,
     reduction: Reduction,
     times: Sequence[int],
     sampling: Sampling,
     read: Reader,
-    cut: Cut,
+    truncation: Truncation,
 ) -> FieldChain:
     """One forward sweep, whose block is cut back to its leading directions in every window."""
-    layout, chain, readers, rests = markov.layout, [], {}, {}
-    basis, sizes, rest = layout.zeros(0), np.zeros(0), layout.zeros(sampling.samples)
+    layout, chain, readers, unseen_parts = markov.layout, [], {}, {}
+    basis, sizes, unseen = layout.zeros(0), np.zeros(0), layout.zeros(sampling.samples)
     wanted, strongest = set(times), 0.0
     with progress("Forward sweep", len(markov.injections)) as tick:
         for time, now in enumerate(markov.injections):
             carried = basis
             if time:
-                moved = markov.transitions[time - 1] @ np.hstack([basis, rest])
-                carried, rest = np.hsplit(moved, [basis.shape[1]])
+                moved = markov.transitions[time - 1] @ np.hstack([basis, unseen])
+                carried, unseen = np.hsplit(moved, [basis.shape[1]])
             inputs = [
                 _inputs(
                     each.operator, reduction.adjoints[time], found, sampling, f"{time} {number}"
@@ -187,29 +188,32 @@ def _moving(
                 for number, (each, found) in enumerate(zip(now, reduction.seen[time], strict=True))
             ]
             weighted = [
-                _weighted(own, each.scale, cut) for each, own in zip(now, inputs, strict=True)
+                _weighted(own, each.scale, truncation)
+                for each, own in zip(now, inputs, strict=True)
             ]
             norms = [np.sqrt(layout.dots(each, each).max(initial=0)) for each in weighted]
             strongest = max(norms, default=0) or strongest
             block = np.hstack([carried * sizes, *weighted])
-            sizes, directions = singular_directions(layout, block, cut.tolerance * strongest)
+            sizes, directions = singular_directions(layout, block, truncation.tolerance * strongest)
             basis, sizes = block @ (directions / sizes), np.minimum(sizes, MOST_GROWTH * strongest)
             added = [
                 each.scale * layout.inner(basis, own.seen)
                 for each, own in zip(now, inputs, strict=True)
             ]
             chain.append(_joined(reduction.chain[time], layout.inner(basis, carried), added))
-            rest = rest + sum(each.scale * own.rest for each, own in zip(now, inputs, strict=True))
+            unseen = unseen + sum(
+                each.scale * own.unseen for each, own in zip(now, inputs, strict=True)
+            )
             if time in wanted:
                 readers[time] = _readers(read, basis, reduction.chain[time].size)
-                rests[time] = rest
+                unseen_parts[time] = unseen
             tick()
 
-    def sample_rest(collect: Collector) -> None:
+    def sample_unseen(collect: Collector) -> None:
         for time in times:
-            collect(rests[time], np.equal(times, time))
+            collect(unseen_parts[time], np.equal(times, time))
 
-    return FieldChain(chain, readers, sample_rest)
+    return FieldChain(chain, readers, sample_unseen)
 
 
 def field_chain(
@@ -218,7 +222,7 @@ def field_chain(
     times: Sequence[int],
     sampling: Sampling,
     read: Reader,
-    cut: Cut = FINE,
+    truncation: Truncation = FINE,
 ) -> FieldChain:
     """The chain that carries the fields at some times. Collective.
 
@@ -226,14 +230,14 @@ def field_chain(
         markov: The process.
         reduction: Its chain for some functionals, with the adjoint states kept.
         times: When the fields are wanted.
-        sampling: Of the rest.
+        sampling: Of the unseen part.
         read: What is wanted of them.
-        cut: What may be left out.
+        truncation: What may be left out.
     """
     if reduction.is_whole:
         return FieldChain(
             reduction.chain, dict.fromkeys(times, read(markov.layout.identity())), None
         )
-    return (_steady if reduction.is_uniform else _moving)(
-        markov, reduction, times, sampling, read, cut
+    return (_uniform if reduction.is_uniform else _varying)(
+        markov, reduction, times, sampling, read, truncation
     )

@@ -1,4 +1,4 @@
-"""The Kalman filter and smoother, a stretch at a time."""
+"""The Kalman filter and smoother, a segment at a time."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,12 +10,12 @@ from scipy.linalg import solve_triangular
 
 from fem_oed.criteria.triangular import EPS, logdet, whitener
 from fem_oed.operators.noise import SiteNoise
-from fem_oed.records.stretches import Outputs, Stretch, Stretches
+from fem_oed.records.stretches import Outputs, Segment, Segments
 from fem_oed.runtime.arrays import Array, Indices, Mask
 from fem_oed.runtime.console import progress
 from fem_oed.runtime.errors import ComputationError
 
-_SETTLED = 1e-11  # the relative change in a stretch below which a recursion stands still
+_SETTLED = 1e-11  # the relative change in a segment below which a recursion stands still
 KEPT_BYTES = 3e8  # of covariances; beyond that they are found again from checkpoints
 
 Wanted = Mapping[int, Array]  # rows that read the state, by time
@@ -23,12 +23,12 @@ Wanted = Mapping[int, Array]  # rows that read the state, by time
 
 @dataclass(frozen=True, eq=False)
 class _Update:
-    """What one stretch's readings do.
+    """What one segment's readings do.
 
     Attributes:
-        rows: Those of the stretch that are read.
+        rows: Those of the segment that are read.
         whitener: Of their innovations.
-        gain: From the white innovations to the state at the stretch's end.
+        gain: From the white innovations to the state at the segment's end.
         spreads: The innovations' variances.
     """
 
@@ -62,7 +62,7 @@ class Filter:
     """The readings' covariance R + K, factorised by one pass through time.
 
     Args:
-        stretches: The chain with its sensors.
+        segments: The chain with its sensors.
         noise: Their errors. The biases are in the chain.
         taken: Which readings exist, shape (reading times, sensors).
         factored: Whether to carry the state's covariance as a factor, by QR. That is slower, and
@@ -76,20 +76,20 @@ class Filter:
     """
 
     def __init__(
-        self, stretches: Stretches, noise: SiteNoise, taken: Mask, factored: bool = False
+        self, segments: Segments, noise: SiteNoise, taken: Mask, factored: bool = False
     ) -> None:
-        self._stretches, self._factored, self._shared = stretches, factored, noise.shared
+        self._segments, self._factored, self._shared = segments, factored, noise.shared
         observed = noise.time.observed
-        padding = (observed.start, len(stretches.chain) - observed.stop), (0, 0)
+        padding = (observed.start, len(segments.chain) - observed.stop), (0, 0)
         self._white = np.pad(np.where(taken, noise.white, 0), padding)  # 0 where nothing is read
-        size = max(link.size for link in set(stretches.chain))
-        roomy = 8.0 * size**2 * len(stretches) <= KEPT_BYTES
-        self._interval = 1 if roomy else math.isqrt(len(stretches))
+        size = max(link.size for link in set(segments.chain))
+        roomy = 8.0 * size**2 * len(segments) <= KEPT_BYTES
+        self._interval = 1 if roomy else math.isqrt(len(segments))
         self._updates: list[_Update] = []
         self._checkpoints: dict[int, Array] = {}
         last = np.zeros((0, 0))
-        with progress("Filtering", len(stretches)) as tick:
-            for number, (before, update, after) in enumerate(self._run(0, len(stretches), last)):
+        with progress("Filtering", len(segments)) as tick:
+            for number, (before, update, after) in enumerate(self._run(0, len(segments), last)):
                 if number % self._interval == 0:
                     self._checkpoints[number] = before
                 self._updates.append(update)
@@ -117,15 +117,15 @@ class Filter:
         return total, float(rounding)
 
     def _run(self, first: int, stop: int, state: Array) -> Iterator[tuple[Array, _Update, Array]]:
-        """For some stretches: the state's covariance (or its factor) before, the update, after."""
-        stretches, previous, settled = self._stretches, None, None
+        """For some segments: the state's covariance (or its factor) before, the update, after."""
+        segments, previous, settled = self._segments, None, None
         for number in range(first, stop):
-            span = stretches.spans[number]
+            span = segments.spans[number]
             white = self._white[span.start : span.stop]
-            key = stretches.keys[number], white.tobytes()
+            key = segments.keys[number], white.tobytes()
             if key != previous or settled is None:
                 with np.errstate(over="ignore", invalid="ignore"):
-                    update, after = self._step(stretches[number], white, state)
+                    update, after = self._step(segments[number], white, state)
                 same = key == previous and _has_settled(*map(self._covariance, (after, state)))
                 settled = update if same else None
             else:
@@ -133,23 +133,23 @@ class Filter:
             yield state, update, after
             state, previous = after, key
 
-    def _step(self, stretch: Stretch, white: Array, state: Array) -> tuple[_Update, Array]:
+    def _step(self, segment: Segment, white: Array, state: Array) -> tuple[_Update, Array]:
         rows = np.flatnonzero(white)
         errors = np.diag(white.ravel()[rows] ** 2)
         if self._shared is not None:
             errors += np.kron(np.eye(len(white)), self._shared)[np.ix_(rows, rows)]
-        count, kept = len(rows), np.r_[rows, stretch.readings : len(stretch.carry)]
-        carry = stretch.carry[kept]
+        count, kept = len(rows), np.r_[rows, segment.readings : len(segment.carry)]
+        carry = segment.carry[kept]
         if self._factored:
             own = np.pad(np.linalg.cholesky(errors), ((0, len(kept) - count), (0, 0)))
-            array = np.hstack([own, carry @ state, stretch.inputs[kept]])
+            array = np.hstack([own, carry @ state, segment.inputs[kept]])
             lower = np.linalg.qr(array.T, mode="r").T
             inverse = solve_triangular(
                 lower[:count, :count], np.eye(count), lower=True, check_finite=False
             )
             spreads = np.sum(array[:count] ** 2, axis=1)
             return _Update(rows, inverse, lower[count:, :count], spreads), lower[count:, count:]
-        joint = carry @ state @ carry.T + stretch.noise[np.ix_(kept, kept)]
+        joint = carry @ state @ carry.T + segment.noise[np.ix_(kept, kept)]
         innovations = joint[:count, :count] + errors
         inverse = whitener(innovations) if count else errors
         gain = joint[count:, :count] @ inverse.T
@@ -157,18 +157,18 @@ class Filter:
         return _Update(rows, inverse, gain, innovations.diagonal().copy()), (after + after.T) / 2
 
     def _white_innovations(self, block: Array) -> dict[int, Array]:
-        """By stretch, from the first that has a reading, for a block with a row for each."""
+        """By segment, from the first that has a reading, for a block with a row for each."""
         sizes = [len(update.rows) for update in self._updates]
         first = next((number for number, size in enumerate(sizes) if size), 0)
-        state = np.zeros((self._stretches[first].carry.shape[1], block.shape[1]))
+        state = np.zeros((self._segments[first].carry.shape[1], block.shape[1]))
         whites = {}
         for number, values in enumerate(
             np.split(block, np.cumsum(sizes[first:-1], dtype=int)), first
         ):
-            stretch, update = self._stretches[number], self._updates[number]
-            expected = stretch.carry @ state
+            segment, update = self._segments[number], self._updates[number]
+            expected = segment.carry @ state
             whites[number] = update.whitener @ (values - expected[update.rows])
-            state = expected[stretch.readings :] + update.gain @ whites[number]
+            state = expected[segment.readings :] + update.gain @ whites[number]
         return whites
 
     def innovations(self, block: Array) -> tuple[Array, Array]:
@@ -182,11 +182,11 @@ class Filter:
         whites = self._white_innovations(block)
         adjoint, results = np.zeros((len(self.last), block.shape[1])), []
         for number in reversed(whites):
-            stretch, update = self._stretches[number], self._updates[number]
+            segment, update = self._segments[number], self._updates[number]
             results.append(update.whitener.T @ (whites[number] - update.gain.T @ adjoint))
-            weights = np.vstack([np.zeros((stretch.readings, block.shape[1])), adjoint])
+            weights = np.vstack([np.zeros((segment.readings, block.shape[1])), adjoint])
             weights[update.rows] = results[-1]
-            adjoint = stretch.carry.T @ weights
+            adjoint = segment.carry.T @ weights
         return np.vstack(results[::-1])
 
     def precision_diagonal(self) -> Array:
@@ -196,15 +196,15 @@ class Filter:
             if update is not settled:
                 moved = update.gain @ update.whitener
                 own = np.sum(update.whitener**2, axis=0) + np.sum(moved * (information @ moved), 0)
-                earlier = _earlier_information(self._stretches[number], update, information)
+                earlier = _earlier_information(self._segments[number], update, information)
                 settled = update if _has_settled(earlier, information) else None
                 information = earlier
             found.append(own)
         return np.concatenate(found[::-1])
 
     def _backwards(self) -> Iterator[tuple[int, Array]]:
-        """From the last stretch back, each with the state's covariance or factor before it."""
-        count = len(self._stretches)
+        """From the last segment back, each with the state's covariance or factor before it."""
+        count = len(self._segments)
         for first in reversed(range(0, count, self._interval)):
             stop, state = min(first + self._interval, count), self._checkpoints[first]
             if self._updates[first] is self._updates[stop - 1]:  # one, or all settled
@@ -218,55 +218,55 @@ class Filter:
 
         With `summed`, only the sum over each set's rows is right, which may cost far less.
         """
-        stretches = self._stretches
+        segments = self._segments
         first = min(min(each) for each in wanted)
         found: list[list[Smoothed]] = [[] for _ in wanted]
         information = np.zeros_like(self.last)  # of later readings, about the filter's error
         settled: _Update | None = None
         previous: list[tuple[Outputs | None, Smoothed | None]] = [(None, None)] * len(wanted)
-        with progress("Smoothing", len(stretches)) as tick:
+        with progress("Smoothing", len(segments)) as tick:
             for number, state in self._backwards():
-                stretch, update = stretches[number], self._updates[number]
+                segment, update = segments[number], self._updates[number]
                 for place, rows in enumerate(wanted):
-                    outputs = stretches.outputs(number, stretch, rows, summed)
+                    outputs = segments.outputs(number, segment, rows, summed)
                     known, result = previous[place]
                     if outputs is not None:
                         if update is not settled or outputs is not known or result is None:
                             covariance = self._covariance(state)
-                            result = _smoothed(outputs, stretch, update, covariance, information)
+                            result = _smoothed(outputs, segment, update, covariance, information)
                         found[place].append(result)
                     previous[place] = outputs, result
-                if stretches.spans[number].start <= first:
+                if segments.spans[number].start <= first:
                     break
                 if update is not settled:
-                    earlier = _earlier_information(stretch, update, information)
+                    earlier = _earlier_information(segment, update, information)
                     settled = update if _has_settled(earlier, information) else None
                     information = earlier
                 tick()
         return [Smoothed(*map(np.concatenate, zip(*each[::-1], strict=True))) for each in found]
 
 
-def _earlier_information(stretch: Stretch, update: _Update, information: Array) -> Array:
+def _earlier_information(segment: Segment, update: _Update, information: Array) -> Array:
     if not len(update.rows) and not information.any():
-        return np.zeros((stretch.carry.shape[1],) * 2)
-    seen = update.whitener @ stretch.carry[update.rows]
-    closed_loop = stretch.carry[stretch.readings :] - update.gain @ seen
+        return np.zeros((segment.carry.shape[1],) * 2)
+    seen = update.whitener @ segment.carry[update.rows]
+    closed_loop = segment.carry[segment.readings :] - update.gain @ seen
     return seen.T @ seen + closed_loop.T @ information @ closed_loop
 
 
 def _smoothed(
-    outputs: Outputs, stretch: Stretch, update: _Update, covariance: Array, information: Array
+    outputs: Outputs, segment: Segment, update: _Update, covariance: Array, information: Array
 ) -> Smoothed:
     """What is left after the earlier readings, less what these and the later ones explain."""
     carried = outputs.carry @ covariance
     before = np.einsum("ij,ij->i", carried, outputs.carry) + outputs.own
-    with_readings = carried @ stretch.carry[update.rows].T + outputs.cross[:, update.rows]
+    with_readings = carried @ segment.carry[update.rows].T + outputs.cross[:, update.rows]
     explained = with_readings @ update.whitener.T
     variances = before - np.einsum("ij,ij->i", explained, explained)
     # No reading depends on the coordinates that carry a field.
     told = np.flatnonzero(information.any(axis=0))
-    end = stretch.readings + told
-    with_end = carried @ stretch.carry[end].T + outputs.cross[:, end]
+    end = segment.readings + told
+    with_end = carried @ segment.carry[end].T + outputs.cross[:, end]
     with_end -= explained @ update.gain[told].T
     variances -= np.einsum("ij,ij->i", with_end @ information[np.ix_(told, told)], with_end)
     return Smoothed(variances, before)

@@ -119,6 +119,16 @@ class Markov:
         """What turns that part into the unknown or the state, in its own units."""
         return self.units[self.part_of(unknown)] * (1.0 if unknown is None else unknown.scales[0])
 
+    def embedded(self, unknown: Uncertainty | None, functionals: Array) -> Array:
+        """Some functionals of an unknown or of the state, as functionals of s."""
+        block = self.layout.zeros(functionals.shape[1])
+        self.layout.split(block)[self.part_of(unknown)][:] = self.size_of(unknown) * functionals
+        return block
+
+    def extracted(self, unknown: Uncertainty | None, block: Array) -> Array:
+        """An unknown or the state in its own units, from a block with the rows of s."""
+        return self.size_of(unknown) * self.layout.split(block)[self.part_of(unknown)]
+
     def recurrences(self, last: int) -> dict[tuple[int, int], Array]:
         """Each distinct injection's squared scale up to a time, by its first time and place."""
         firsts: dict[Operator, tuple[int, int]] = {}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_oed.records.kalman import Wanted
-from fem_oed.records.stretches import Outputs, Stretch, Stretches
+from fem_oed.records.stretches import Outputs, Segment, Segments
 from fem_oed.runtime.arrays import Array
 
 
@@ -29,11 +29,11 @@ class _Span(NamedTuple):
         )
 
 
-def _span(stretch: Stretch, outputs: Outputs | None) -> _Span:
-    end = slice(stretch.readings, None)
-    rows = stretch.carry[:0] if outputs is None else outputs.carry
+def _span(segment: Segment, outputs: Outputs | None) -> _Span:
+    end = slice(segment.readings, None)
+    rows = segment.carry[:0] if outputs is None else outputs.carry
     own = 0.0 if outputs is None else float(outputs.own.sum())
-    return _Span(stretch.carry[end], stretch.noise[end, end], rows.T @ rows, own)
+    return _Span(segment.carry[end], segment.noise[end, end], rows.T @ rows, own)
 
 
 class _Identity:
@@ -46,15 +46,15 @@ class _Identity:
         return isinstance(other, _Identity) and all(map(is_, self.objects, other.objects))
 
 
-def prior_sum(stretches: Stretches, wanted: Wanted) -> float:
+def prior_sum(segments: Segments, wanted: Wanted) -> float:
     """The sum over all wanted rows and times of the variance before any reading."""
     last = max(wanted)
 
-    def pieces() -> Iterator[tuple[Stretch, Outputs | None]]:
-        for number, span in enumerate(stretches.spans):
+    def pieces() -> Iterator[tuple[Segment, Outputs | None]]:
+        for number, span in enumerate(segments.spans):
             if span.start <= last:
-                stretch = stretches[number]
-                yield stretch, stretches.outputs(number, stretch, wanted, summed=True)
+                segment = segments[number]
+                yield segment, segments.outputs(number, segment, wanted, summed=True)
 
     nothing = np.zeros((0, 0))
     total = _Span(nothing, nothing, nothing, 0.0)

@@ -10,8 +10,9 @@ from fem_oed.operators.problem import Problem
 from fem_oed.operators.quantity import Quantity, StateQuantity
 from fem_oed.operators.readings import Sites
 from fem_oed.operators.uncertainty import Uncertainty
-from fem_oed.records.chain import shared, with_sums
-from fem_oed.records.sensed import Functionals, Sensed, outputs_at
+from fem_oed.records.chain import once_per_key, with_sums
+from fem_oed.records.functionals import Functionals
+from fem_oed.records.sensed import SensorChain, outputs_at
 from fem_oed.records.variances import Field, VarianceSum, field_sums
 from fem_oed.runtime.arrays import Array, Mask
 from fem_oed.sweeps.numbers import independent_combinations
@@ -30,7 +31,7 @@ def count_numbers(quantity: Quantity) -> int:
     )
 
 
-class Record:
+class RecordFilters:
     """The filters for some candidates, and for any subset of them. Building them is collective.
 
     Args:
@@ -63,7 +64,7 @@ class Record:
         keep = bool(self._fields) if keep is None else keep
         self.functionals = Functionals(problem, sites, probes, reduce=reduce, keep=keep)
         self._chain = self.functionals.reduction.chain
-        self.sensed = Sensed(self._chain, self._places, self.noise)
+        self.sensor_chain = SensorChain(self._chain, self._places, self.noise)
 
     def times_of(self, unknown: Uncertainty, windows: Sequence[int]) -> list[int]:
         """When the chain holds an unknown's values of some windows."""
@@ -95,7 +96,7 @@ class Record:
         weight = 1 / (len(times) * len(places))
         constants = sum(not each.changes for each in self.problem.prior.numbers)
         wanted = outputs_at(self._chain, places, times, weight)
-        return VarianceSum(self.sensed, wanted, one_of_several=constants > 1)
+        return VarianceSum(self.sensor_chain, wanted, one_of_several=constants > 1)
 
     def _groups(self, quantity: Quantity) -> list[tuple[Sites, Sequence[int]]]:
         """A target's numbers, as groups of outputs at some times."""
@@ -105,7 +106,7 @@ class Record:
         return [(places[each], self.times_of(each, quantity.windows)) for each in quantity.unknowns]
 
     @cached_property
-    def _with_numbers(self) -> tuple[Sensed, Array]:
+    def _with_numbers(self) -> tuple[SensorChain, Array]:
         """The chain that keeps the target's numbers to the end, and the rows that read them."""
         quantity = self._quantity
         assert quantity is not None
@@ -122,9 +123,9 @@ class Record:
                     term[number + np.arange(len(places)), places] = 1
                     number += len(places)
         listed = list(terms.values())
-        alike = shared((term.tobytes() for term in listed), listed.__getitem__)
+        alike = once_per_key((term.tobytes() for term in listed), listed.__getitem__)
         chain = with_sums(self._chain, dict(zip(terms, alike, strict=True)))
-        return Sensed(chain, self._places, self.noise), np.eye(chain[-1].size)[-count:]
+        return SensorChain(chain, self._places, self.noise), np.eye(chain[-1].size)[-count:]
 
     @cached_property
     def target_variances(self) -> list[VarianceSum]:
@@ -132,15 +133,15 @@ class Record:
         quantity = self._quantity
         assert quantity is not None
         if quantity.mean:
-            sensed, rows = self._with_numbers
-            return [VarianceSum(sensed, {self._last: rows})]
+            sensor_chain, rows = self._with_numbers
+            return [VarianceSum(sensor_chain, {self._last: rows})]
         if not isinstance(quantity, StateQuantity):
             return [self.unknown_variance(each, quantity.windows) for each in quantity.unknowns]
         if quantity.probes is None:
             return [self._field_sums[None, tuple(quantity.times)]]
         weight = quantity.probe_weight / len(quantity.times)
         wanted = outputs_at(self._chain, self.functionals.probes, quantity.times, weight)
-        return [VarianceSum(self.sensed, wanted)]
+        return [VarianceSum(self.sensor_chain, wanted)]
 
     def variance_removed(self, taken: Mask) -> tuple[float, float]:
         """What some readings remove of the target's variance, and its rounding error."""
@@ -153,18 +154,18 @@ class Record:
 
     def information_beyond(self, taken: Mask, names: Collection[str]) -> tuple[float, float]:
         """Twice the information about some whole unknowns, and its rounding error."""
-        whole, rest = self.sensed.outcome(taken), self.sensed.outcome(taken, names)
-        return max(whole.logdet - rest.logdet, 0.0), whole.rounding + rest.rounding
+        whole, given = self.sensor_chain.outcome(taken), self.sensor_chain.outcome(taken, names)
+        return max(whole.logdet - given.logdet, 0.0), whole.rounding + given.rounding
 
     def _numbers_covariance(self, taken: Mask) -> tuple[Array, float]:
-        sensed, rows = self._with_numbers
-        found, size = sensed.outcome(taken), rows.shape[1]
+        sensor_chain, rows = self._with_numbers
+        found, size = sensor_chain.outcome(taken), rows.shape[1]
         return rows @ found.last[:size, :size] @ rows.T, found.rounding
 
     @cached_property
     def number_combinations(self) -> tuple[Array, bool]:
         """The target's white combinations as columns, and whether rounding leaves them in doubt."""
-        prior = self._numbers_covariance(self.sensed.taking([]))[0]
+        prior = self._numbers_covariance(self.sensor_chain.taking([]))[0]
         return independent_combinations(prior, isinstance(self._quantity, StateQuantity))
 
     def numbers_information(self, taken: Mask) -> tuple[float, float]:

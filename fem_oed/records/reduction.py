@@ -11,17 +11,17 @@ import numpy as np
 
 from fem_oed.linalg.operator import Operator
 from fem_oed.records.balancing import balanced
-from fem_oed.records.chain import Chain, Link, shared
+from fem_oed.records.chain import Chain, Link, once_per_key
 from fem_oed.records.markov import Markov
 from fem_oed.records.subspace import MOST_GROWTH, ROUNDING, dominant_subspace, singular_directions
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import progress
 
 TOLERANCE = 1e-8  # of each functional's resolution
-_WHOLE_STEADY, _WHOLE_MOVING = 700, 350  # sizes up to which nothing is cut
+_WHOLE_UNIFORM, _WHOLE_VARYING = 700, 350  # sizes up to which nothing is cut
 
 
-class Innovations(NamedTuple):
+class SeenNoise(NamedTuple):
     """The part of an injection's white noise that some coordinates see, strongest first.
 
     Attributes:
@@ -33,8 +33,8 @@ class Innovations(NamedTuple):
     mixing: Array
 
 
-def innovations(operator: Operator, adjoint: Array, tolerance: float) -> Innovations:
-    """Those that the coordinates Yᵀs see above a tolerance."""
+def seen_noise(operator: Operator, adjoint: Array, tolerance: float) -> SeenNoise:
+    """The part of an operator's white noise that the coordinates Yᵀs see above a tolerance."""
     seen = operator.T @ adjoint
     covariance = operator.cols.inner(seen, seen)
     sizes = np.sqrt(covariance.diagonal())
@@ -45,7 +45,7 @@ def innovations(operator: Operator, adjoint: Array, tolerance: float) -> Innovat
     factor = sizes[:, None] * vectors * roots
     _, strengths, rotation = np.linalg.svd(factor, full_matrices=False)
     rotation = rotation[strengths > tolerance].T
-    return Innovations(factor @ rotation, (vectors / roots / sizes[:, None]) @ rotation)
+    return SeenNoise(factor @ rotation, (vectors / roots / sizes[:, None]) @ rotation)
 
 
 @dataclass(frozen=True)
@@ -56,14 +56,14 @@ class Reduction:
         chain: Its links' noise has one factor for each injection of that time.
         is_whole: Whether its coordinates are the process's own rows.
         adjoints: If asked for, this rank's rows of Y_t for each time.
-        seen: Likewise, the innovations of each injection at each time.
+        seen: Likewise, what is seen of each injection at each time.
         error: About what was cut, beside the functionals' resolution.
     """
 
     chain: Chain
     is_whole: bool
     adjoints: list[Array]
-    seen: list[list[Innovations]]
+    seen: list[list[SeenNoise]]
     error: float
 
     @property
@@ -72,17 +72,17 @@ class Reduction:
         return bool(self.adjoints) and self.adjoints[0] is self.adjoints[-1]
 
 
-def holds_whole(size: int, steady: bool) -> bool:
+def holds_whole(size: int, uniform: bool) -> bool:
     """Whether a process of this size is its own chain."""
-    return size <= (_WHOLE_STEADY if steady else _WHOLE_MOVING)
+    return size <= (_WHOLE_UNIFORM if uniform else _WHOLE_VARYING)
 
 
 def _linked(
     markov: Markov, adjoint: Array, transitions: list[Array], outputs: Array, tolerance: float
-) -> tuple[Chain, list[list[Innovations]]]:
+) -> tuple[Chain, list[list[SeenNoise]]]:
     """The links for coordinates that are the same at all times."""
     operators = dict.fromkeys(each.operator for now in markov.injections for each in now)
-    seen_of = {each: innovations(each, adjoint, tolerance) for each in operators}
+    seen_of = {each: seen_noise(each, adjoint, tolerance) for each in operators}
     transitions = [np.zeros((adjoint.shape[1], 0)), *transitions]
 
     def link(time: int) -> Link:
@@ -91,7 +91,7 @@ def _linked(
         return Link(transitions[time], noise, outputs)
 
     keys = zip(map(id, transitions), map(tuple, markov.injections), strict=True)
-    return shared(keys, link), [
+    return once_per_key(keys, link), [
         [seen_of[each.operator] for each in now] for now in markov.injections
     ]
 
@@ -104,19 +104,19 @@ def _whole(markov: Markov, functionals: Array) -> Reduction:
             tick()
             return layout.gather(markov.transitions[window] @ identity)
 
-        transitions = shared(markov.transitions, dense)
+        transitions = once_per_key(markov.transitions, dense)
     chain, _ = _linked(markov, identity, transitions, layout.gather(functionals).T, 0.0)
     return Reduction(chain, True, [], [], 0.0)
 
 
-def _steady(markov: Markov, functionals: Array, resolution: Array, tolerance: float) -> Reduction:
+def _uniform(markov: Markov, functionals: Array, resolution: Array, tolerance: float) -> Reduction:
     layout, windows, start = markov.layout, len(markov.transitions), functionals / resolution
     vectors, projection = dominant_subspace(markov.transitions[0].T, start, windows, tolerance)
     outputs = layout.inner(start, vectors)
     largest: dict[Operator, float] = {}
     for each in (each for now in markov.injections for each in now):
         largest[each.operator] = max(largest.get(each.operator, 0.0), each.scale)
-    inputs = np.hstack([s * innovations(each, vectors, 0.0).factor for each, s in largest.items()])
+    inputs = np.hstack([s * seen_noise(each, vectors, 0.0).factor for each, s in largest.items()])
     into, back = balanced(projection.T, inputs, outputs, windows, tolerance)
     adjoint, transition = vectors @ into.T, into @ projection.T @ back
     outputs = resolution[:, None] * outputs @ back
@@ -126,7 +126,7 @@ def _steady(markov: Markov, functionals: Array, resolution: Array, tolerance: fl
     return Reduction(chain, False, [adjoint] * len(chain), seen, error)
 
 
-def _moving(
+def _varying(
     markov: Markov, functionals: Array, resolution: Array, tolerance: float, keep: bool
 ) -> Reduction:
     """One adjoint sweep, whose block is cut back to its leading directions in every window."""
@@ -144,7 +144,7 @@ def _moving(
             if later is not None:
                 chain.append(Link(coefficients[count:], *later))
             now = markov.injections[time]
-            found = [innovations(each.operator, adjoint, tolerance / each.scale) for each in now]
+            found = [seen_noise(each.operator, adjoint, tolerance / each.scale) for each in now]
             noise = [(a.name, a.scale * b.factor) for a, b in zip(now, found, strict=True)]
             later = noise, resolution[:, None] * coefficients[:count]
             if keep:
@@ -181,5 +181,5 @@ def reduced_chain(
     if holds_whole(markov.layout.size, markov.is_uniform):
         return _whole(markov, functionals)
     if markov.is_uniform and reduce:
-        return _steady(markov, functionals, resolution, tolerance)
-    return _moving(markov, functionals, resolution, tolerance, keep)
+        return _uniform(markov, functionals, resolution, tolerance)
+    return _varying(markov, functionals, resolution, tolerance, keep)

@@ -1,4 +1,4 @@
-"""The nodal variances of the rest: the part of the process that no reading changes.
+"""The nodal variances of the unseen part of the process, which no reading changes.
 
 An error is rough when it enters, and its variances are then known exactly. After one window a few
 smooth directions hold nearly all of it. Those are followed one by one, and what is left is sampled.
@@ -14,7 +14,7 @@ from fem_oed.linalg.basis import Basis
 from fem_oed.linalg.draws import signs, uniform
 from fem_oed.linalg.layout import Layout, chunks
 from fem_oed.linalg.operator import Operator
-from fem_oed.records.fields import Sampling, seen_noise
+from fem_oed.records.fields import Sampling, seen_basis
 from fem_oed.records.markov import Markov
 from fem_oed.records.reduction import Reduction
 from fem_oed.runtime.arrays import Array
@@ -27,7 +27,7 @@ _RANK_A_WINDOW = 12  # more directions are also followed for longer: a window fo
 _WIDTH = 64  # columns of white noise that are held at once
 
 
-class Rest(NamedTuple):
+class UnseenVariances(NamedTuple):
     """This rank's rows of variances, with a column for each time; and their sampled part."""
 
     variances: Array
@@ -74,7 +74,7 @@ class _Injections:
 
     def _seen(self, time: int, number: int) -> Array:
         operator, reduction = self._markov.injections[time][number].operator, self._reduction
-        return seen_noise(operator, reduction.adjoints[time], reduction.seen[time][number])
+        return seen_basis(operator, reduction.adjoints[time], reduction.seen[time][number])
 
     def _image(self, operator: Operator, name: str) -> Array:
         return operator @ self._directions[name, operator.cols]
@@ -130,23 +130,23 @@ def _thinned(layout: Layout, block: Array, importance: Array) -> Array:
     return block[:, layout.sum(importance @ block**2) > _DROPPED]
 
 
-def _by_lags(markov: Markov, entering: _Injections, times: Array, known: Array) -> Rest:
+def _by_lags(markov: Markov, entering: _Injections, times: Array, known: Array) -> UnseenVariances:
     """With alike windows, an error of any time is followed once, until it has faded."""
     layout = markov.layout
-    rest = Rest(np.zeros_like(known), np.zeros_like(known))
+    unseen = UnseenVariances(np.zeros_like(known), np.zeros_like(known))
     followed = []
     for (time, number), weights in markov.recurrences(int(times[-1])).items():
         own = entering.at(time, number)
         exact = _squares(own.followed) if own.variances is None else own.variances
         sampled = _squares(own.samples) * (own.variances is None)
-        rest.variances[:] += np.outer(exact + sampled, weights[times])
-        rest.sampled[:] += np.outer(sampled, weights[times])
+        unseen.variances[:] += np.outer(exact + sampled, weights[times])
+        unseen.sampled[:] += np.outer(sampled, weights[times])
         followed.append((own, weights))
     with progress("Standard deviations", len(followed)) as tick:
         for (exact, samples, _), weights in followed[::-1]:
             entered = np.cumsum(weights)
             for lag in range(1, times[-1] + 1):
-                totals, later = known + rest.variances, times >= lag
+                totals, later = known + unseen.variances, times >= lag
                 totals += NEGLIGIBLE * layout.largest(totals) + 1e-100
                 importance = np.max(later * entered[times * later - lag * later] / totals, axis=1)
                 if lag > 1:
@@ -156,18 +156,18 @@ def _by_lags(markov: Markov, entering: _Injections, times: Array, known: Array) 
                 moved = markov.transitions[0] @ np.hstack([exact, samples])
                 exact, samples = np.hsplit(moved, [exact.shape[1]])
                 now = later * weights[(times - lag) * later]
-                rest.variances[:] += np.outer(_squares(moved), now)
-                rest.sampled[:] += np.outer(_squares(samples), now)
+                unseen.variances[:] += np.outer(_squares(moved), now)
+                unseen.sampled[:] += np.outer(_squares(samples), now)
             tick()
-    return rest
+    return unseen
 
 
 def _forward(
     markov: Markov, entering: _Injections, times: Array, sampling: Sampling, rank: int
-) -> Rest:
+) -> UnseenVariances:
     """One sweep, in which the weakest directions are mixed into the samples before each window."""
     layout, (count, seed) = markov.layout, sampling
-    rest = Rest(layout.zeros(len(times)), layout.zeros(len(times)))
+    unseen = UnseenVariances(layout.zeros(len(times)), layout.zeros(len(times)))
     followed, samples = layout.zeros(0), layout.zeros(count)
     with progress("Standard deviations", times[-1] + 1) as tick:
         for time in range(times[-1] + 1):
@@ -190,20 +190,20 @@ def _forward(
                 else:
                     exact += each.scale**2 * own.variances
             for column in np.flatnonzero(times == time):
-                rest.sampled[:, column] = _squares(sampled)
-                rest.variances[:, column] = exact + rest.sampled[:, column]
+                unseen.sampled[:, column] = _squares(sampled)
+                unseen.variances[:, column] = exact + unseen.sampled[:, column]
             tick()
-    return rest
+    return unseen
 
 
-def rest_variances(
+def unseen_variances(
     markov: Markov,
     reduction: Reduction,
     times: Sequence[int],
     known: Array,
     sampling: Sampling,
     rank: int,
-) -> Rest:
+) -> UnseenVariances:
     """Those at some rising times. Collective.
 
     Args:

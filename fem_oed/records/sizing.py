@@ -6,14 +6,14 @@ from fem_oed.operators.prior import Prior
 from fem_oed.records.kalman import KEPT_BYTES
 from fem_oed.records.markov import remembered
 from fem_oed.records.reduction import holds_whole
-from fem_oed.records.stretches import stretch_length
+from fem_oed.records.stretches import segment_length
 
 # As measured on advection and diffusion in two dimensions.
-_STATES = 100  # that finding a steady chain holds for each functional
-_STEADY, _MOVING = 9, 14  # coordinates for each functional
+_STATES = 100  # that finding a uniform chain holds for each functional
+_UNIFORM, _VARYING = 9, 14  # coordinates for each functional
 _FIELDS = 450  # and further ones that carry a field
 _NOISE = 110  # columns of a reduced link's noise
-_WORKING_COPIES, _STRETCH_COPIES = 20, 3  # of a matrix over the coordinates; of a stretch
+_WORKING_COPIES, _SEGMENT_COPIES = 20, 3  # of a matrix over the coordinates; of a segment
 
 
 class _Process(NamedTuple):
@@ -21,7 +21,7 @@ class _Process(NamedTuple):
 
     size: int
     local: int
-    steady: bool
+    uniform: bool
 
     @staticmethod
     def of(prior: Prior) -> "_Process":
@@ -36,8 +36,8 @@ class _Process(NamedTuple):
 
 def reduction_bytes(prior: Prior, functionals: int) -> float:
     """About how much a rank needs to find the chain of some functionals."""
-    size, local, steady = _Process.of(prior)
-    if holds_whole(size, steady):
+    size, local, uniform = _Process.of(prior)
+    if holds_whole(size, uniform):
         return 8.0 * size**2 * (_WORKING_COPIES + 3 * len(set(prior.model.windows)))
     return 8.0 * local * min(_STATES * functionals, 8 * size)
 
@@ -49,17 +49,17 @@ def chain_bytes(
 
     `sensors` is how many of the functionals are read. Default: all.
     """
-    size, local, steady = _Process.of(prior)
+    size, local, uniform = _Process.of(prior)
     times, sensors = len(prior.model.time.times), functionals if sensors is None else sensors
     coordinates, noise, links = size, size, 0.0
-    if not holds_whole(size, steady):
-        own = min(size, (_STEADY if steady else _MOVING) * functionals)
+    if not holds_whole(size, uniform):
+        own = min(size, (_UNIFORM if uniform else _VARYING) * functionals)
         coordinates, noise = own + with_fields * min(size, _FIELDS), _NOISE
-        links = 0.0 if steady else times * (2.0 * coordinates**2 + with_fields * local * own)
-    length = stretch_length(coordinates, sensors) if steady else 1
-    rows = coordinates + length * sensors  # of a stretch
+        links = 0.0 if uniform else times * (2.0 * coordinates**2 + with_fields * local * own)
+    length = segment_length(coordinates, sensors) if uniform else 1
+    rows = coordinates + length * sensors  # of a segment
     gains = times * sensors * rows  # of a filter that never settles
-    working = _STRETCH_COPIES * rows * length * noise + _WORKING_COPIES * coordinates**2
+    working = _SEGMENT_COPIES * rows * length * noise + _WORKING_COPIES * coordinates**2
     covariances = 8.0 * coordinates**2 * times / length
     covariances *= covariances <= KEPT_BYTES
     return max(reduction_bytes(prior, functionals), 8.0 * (links + gains + working) + covariances)

@@ -11,21 +11,21 @@ import numpy as np
 from fem_oed.records.chain import Chain, Link
 from fem_oed.runtime.arrays import Array
 
-_LONGEST = 32  # links in a stretch
-_FEW_DISTINCT = 12  # links of a chain, up to which its stretches repeat
+_LONGEST = 32  # links in a segment
+_FEW_DISTINCT = 12  # links of a chain, up to which its segments repeat
 
 
-def stretch_length(size: int, sensors: int) -> int:
-    """The links in a stretch, such that its readings are about as many as the coordinates."""
+def segment_length(size: int, sensors: int) -> int:
+    """The links in a segment, such that its readings are about as many as the coordinates."""
     return int(np.clip(max(size, 160) // max(sensors, 1), 1, _LONGEST))
 
 
 class Outputs(NamedTuple):
-    """Some functionals within a stretch.
+    """Some functionals within a segment.
 
     Attributes:
         carry: Their dependence on the state before it.
-        cross: Their covariance with the stretch's own rows, by its noise alone.
+        cross: Their covariance with the segment's own rows, by its noise alone.
         own: Their variance by that noise.
     """
 
@@ -42,12 +42,12 @@ class Outputs(NamedTuple):
         return Outputs(carry, cross, np.full(len(carry), self.own.sum() / len(carry)))
 
 
-class Stretch:
+class Segment:
     """The sensors' values through some links, time-major, and below them the state at the end.
 
     Attributes:
         readings: How many of those rows are the sensors'.
-        carry: The rows' dependence on the state before the stretch.
+        carry: The rows' dependence on the state before the segment.
         inputs: Their dependence on its white noise.
     """
 
@@ -57,8 +57,8 @@ class Stretch:
         self._width = self._before + sum(factor.shape[1] for factor in self._factors)
         rows = []
         for link, state in zip(links, self._states(), strict=True):
-            assert link.sensed is not None
-            rows.append(self._padded(link.sensed @ state))
+            assert link.sensor_rows is not None
+            rows.append(self._padded(link.sensor_rows @ state))
         self.readings = sum(map(len, rows))
         self.carry, self.inputs = np.hsplit(np.vstack([*rows, state]), [self._before])
         # By the identity of their rows, which are held so that it stays theirs.
@@ -92,7 +92,7 @@ class Stretch:
 
     @cached_property
     def noise(self) -> Array:
-        """The rows' covariance by the stretch's own noise."""
+        """The rows' covariance by the segment's own noise."""
         return self.inputs @ self.inputs.T
 
     def outputs(self, wanted: Sequence[Array | None]) -> Outputs:
@@ -112,54 +112,54 @@ class Stretch:
         return Outputs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-class Stretches:
-    """A chain with sensors, cut into stretches. Those that repeat are built once.
+class Segments:
+    """A chain with sensors, cut into segments. Those that repeat are built once.
 
     Args:
         chain: The links.
         without: The names of the noise to leave out.
-        single: Whether each link is a stretch of its own.
+        single: Whether each link is a segment of its own.
     """
 
     def __init__(self, chain: Chain, without: Collection[str] = (), single: bool = False) -> None:
         self.chain, self.without = chain, without
-        sensed, length = chain[-1].sensed, 1
-        assert sensed is not None
-        self.sensors = len(sensed)
+        sensor_rows, length = chain[-1].sensor_rows, 1
+        assert sensor_rows is not None
+        self.sensors = len(sensor_rows)
         if not single and len(set(chain)) <= _FEW_DISTINCT:
-            length = stretch_length(chain[-1].size, self.sensors)
+            length = segment_length(chain[-1].size, self.sensors)
         # The first links differ from the rest, and are kept apart so that the rest repeat.
         cuts = sorted({0, *range(min(2, len(chain)), len(chain), length), len(chain)})
         cuts = list(range(len(chain) + 1)) if length == 1 else cuts
         self.spans = [range(*pair) for pair in pairwise(cuts)]
         self.keys = [tuple(chain[span.start : span.stop]) for span in self.spans]
         self._counts = Counter(self.keys)
-        self._kept: dict[tuple[Link, ...], Stretch] = {}
+        self._kept: dict[tuple[Link, ...], Segment] = {}
 
     def __len__(self) -> int:
         return len(self.spans)
 
-    def __getitem__(self, number: int) -> Stretch:
+    def __getitem__(self, number: int) -> Segment:
         key = self.keys[number]
         if key in self._kept:
             return self._kept[key]
-        stretch = Stretch(key, self.without)
+        segment = Segment(key, self.without)
         if len(self._counts) <= 4 * _FEW_DISTINCT:
-            self._kept[key] = stretch
-        return stretch
+            self._kept[key] = segment
+        return segment
 
     def outputs(
-        self, number: int, stretch: Stretch, wanted: Mapping[int, Array], summed: bool
+        self, number: int, segment: Segment, wanted: Mapping[int, Array], summed: bool
     ) -> Outputs | None:
-        """A stretch's outputs, given rows by time; None if it has none of those times."""
+        """A segment's outputs, given rows by time; None if it has none of those times."""
         rows = [wanted.get(time) for time in self.spans[number]]
         present = [each for each in rows if each is not None]
         if not present:
             return None
         if len(present) < len(rows) or self._counts[self.keys[number]] == 1:
-            return stretch.outputs(rows)
+            return segment.outputs(rows)
         key = (summed, *map(id, rows))
-        if key not in stretch.kept_outputs:
-            found = stretch.outputs(rows)
-            stretch.kept_outputs[key] = rows, found.summed() if summed else found
-        return stretch.kept_outputs[key][1]
+        if key not in segment.kept_outputs:
+            found = segment.outputs(rows)
+            segment.kept_outputs[key] = rows, found.summed() if summed else found
+        return segment.kept_outputs[key][1]

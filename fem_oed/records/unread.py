@@ -1,7 +1,7 @@
 """The variances at many sites that are not read, from the chain of the few that are.
 
 A chain for all the sites would have several coordinates for each. Here the part that the sensors
-see is smoothed as a field, and the rest needs no filter, as no reading changes it.
+see is smoothed as a field, and the unseen part needs no filter, as no reading changes it.
 """
 
 import numpy as np
@@ -9,13 +9,14 @@ from scipy import sparse
 
 from fem_oed.linalg.layout import Layout
 from fem_oed.operators.noise import SiteNoise
-from fem_oed.records.fields import Cut, Sampling, field_chain, seen_noise
-from fem_oed.records.sensed import Functionals, Sensed
+from fem_oed.records.fields import Sampling, Truncation, field_chain, seen_basis
+from fem_oed.records.functionals import Functionals
+from fem_oed.records.sensed import SensorChain
 from fem_oed.records.subspace import singular_directions
 from fem_oed.runtime.arrays import Array, Mask
 from fem_oed.runtime.console import progress
 
-_CUT = Cut(1e-8, 1.0)
+_TRUNCATION = Truncation(1e-8, 1.0)
 _FADED = (
     1e-9  # of the functionals' size, below which a direction of their adjoint states is dropped
 )
@@ -32,18 +33,18 @@ def _convolved(by_lag: Array, weights: Array) -> Array:
     return total
 
 
-def _rest(functionals: Functionals, columns: sparse.csc_array) -> Array:
-    """The rest's variances, shape (times, sites), from one adjoint sweep through all lags."""
+def _unseen_variances(functionals: Functionals, columns: sparse.csc_array) -> Array:
+    """Those of the unseen part, shape (times, sites), from one adjoint sweep through all lags."""
     markov, reduction = functionals.markov, functionals.reduction
     layout, times, count = markov.layout, len(markov.injections), columns.shape[1]
     recurrences = markov.recurrences(times - 1)
     operators = [markov.injections[time][number].operator for time, number in recurrences]
     seen = [
-        seen_noise(operator, reduction.adjoints[0], reduction.seen[time][number])
+        seen_basis(operator, reduction.adjoints[0], reduction.seen[time][number])
         for operator, (time, number) in zip(operators, recurrences, strict=True)
     ]
     # The adjoint states are block @ mixing, and need ever fewer columns as the model damps them.
-    block, mixing = functionals.in_part(None, columns.toarray()), np.eye(count)
+    block, mixing = markov.embedded(None, columns.toarray()), np.eye(count)
     least = _FADED * np.sqrt(layout.dots(block, block).max())
     by_lag = np.zeros((len(operators), times, count))
     with progress("Sites that are not read", times) as tick:
@@ -68,7 +69,7 @@ def unread_variances(
     """Prior and posterior variances, each of shape (times, sites). Collective.
 
     Args:
-        functionals: The sensors, with a steady chain whose adjoint states are kept.
+        functionals: The sensors, with a uniform chain whose adjoint states are kept.
         noise: Their errors.
         taken: Which of their readings exist.
         columns: This rank's rows of the sites' functionals.
@@ -78,14 +79,17 @@ def unread_variances(
     shares = Layout.even(layout.comm, columns.shape[1])  # each rank smooths some of the sites
 
     def read(basis: Array) -> list[Array]:
-        return [layout.sum(columns.T @ functionals.part(None, basis))[shares.owned]]
+        return [layout.sum(columns.T @ markov.extracted(None, basis))[shares.owned]]
 
-    carried = field_chain(markov, functionals.reduction, times, Sampling(0, 0), read, _CUT)
-    sensed = Sensed(carried.chain, range(len(noise.bias_std)), noise)
-    wanted, rest = {time: carried.readers[time][0] for time in times}, _rest(functionals, columns)
+    carried = field_chain(markov, functionals.reduction, times, Sampling(0, 0), read, _TRUNCATION)
+    sensor_chain = SensorChain(carried.chain, range(len(noise.bias_std)), noise)
+    wanted, unseen = (
+        {time: carried.readers[time][0] for time in times},
+        _unseen_variances(functionals, columns),
+    )
 
     def whole(mask: Mask) -> Array:
-        variances = sensed.filter(mask).smooth([wanted])[0].variances.clip(0)
-        return shares.gather(variances.reshape(len(times), shares.local).T).T + rest
+        variances = sensor_chain.filter(mask).smooth([wanted])[0].variances.clip(0)
+        return shares.gather(variances.reshape(len(times), shares.local).T).T + unseen
 
     return whole(np.zeros_like(taken)), whole(taken)

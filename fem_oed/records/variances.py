@@ -12,9 +12,10 @@ from fem_oed.linalg.operator import Operator
 from fem_oed.operators.noise import SiteNoise
 from fem_oed.operators.uncertainty import Uncertainty
 from fem_oed.records.fields import Sampling, field_chain
+from fem_oed.records.functionals import Functionals
 from fem_oed.records.kalman import Wanted
 from fem_oed.records.prior_sum import prior_sum
-from fem_oed.records.sensed import Functionals, Sensed
+from fem_oed.records.sensed import SensorChain
 from fem_oed.runtime.arrays import Array, Mask
 
 _SAMPLES = 32  # of a sum over a field, whose nodes average out
@@ -25,38 +26,38 @@ class VarianceSum:
     """The sum of the variances of some rows of a chain, over their times.
 
     Attributes:
-        sensed: The chain.
+        sensor_chain: The chain.
         wanted: The rows.
-        rest: What the chain does not carry and no reading changes, from samples.
-        rest_error: The standard error of that.
+        unseen: What the chain does not carry and no reading changes, from samples.
+        unseen_error: The standard error of that.
         one_of_several: Whether other sums want the chain's last time too, and can share its prior.
     """
 
-    sensed: Sensed
+    sensor_chain: SensorChain
     wanted: Wanted
-    rest: float = 0.0
-    rest_error: float = 0.0
+    unseen: float = 0.0
+    unseen_error: float = 0.0
     one_of_several: bool = False
 
     @property
     def _is_last_alone(self) -> bool:
-        return list(self.wanted) == [len(self.sensed.chain) - 1]
+        return list(self.wanted) == [len(self.sensor_chain.chain) - 1]
 
     @cached_property
     def prior(self) -> float:
-        """Before any reading, without the rest."""
+        """Before any reading, without the unseen part."""
         if self.one_of_several and self._is_last_alone:
-            return self.posterior(self.sensed.taking([]))[0]
-        return prior_sum(self.sensed.stretches(), self.wanted)
+            return self.posterior(self.sensor_chain.taking([]))[0]
+        return prior_sum(self.sensor_chain.segments(), self.wanted)
 
     def posterior(self, taken: Mask) -> tuple[float, float]:
-        """After some readings, without the rest; and an estimate of its rounding error."""
+        """After some readings, without the unseen part; and an estimate of its rounding error."""
         readings = max(int(taken.sum()), 1)
         if self._is_last_alone:  # the filter has it, and has subtracted nothing if factored
-            (rows,), (_, rounding, last) = self.wanted.values(), self.sensed.outcome(taken)
+            (rows,), (_, rounding, last) = self.wanted.values(), self.sensor_chain.outcome(taken)
             left = float(np.sum(rows @ last[: rows.shape[1], : rows.shape[1]] * rows))
             return left, rounding / readings * left
-        found = self.sensed.filter(taken)
+        found = self.sensor_chain.filter(taken)
         (smoothed,) = found.smooth([self.wanted], summed=True)
         left = max(float(smoothed.variances.sum()), 0.0)
         return left, 20 * EPS * float(smoothed.before.sum()) + found.rounding / readings * left
@@ -79,7 +80,7 @@ def field_sums(
     def read(basis: Array) -> list[Array]:
         factors = []
         for unknown, average, own_times in fields:
-            part = functionals.part(unknown, basis)
+            part = functionals.markov.extracted(unknown, basis)
             values, vectors = np.linalg.eigh(average.rows.inner(part, average @ part))
             kept = values > EPS * values.max(initial=0)
             factors.append((vectors[:, kept] * np.sqrt(values[kept] / len(own_times))).T)
@@ -88,23 +89,28 @@ def field_sums(
     carried = field_chain(
         functionals.markov, functionals.reduction, times, Sampling(_SAMPLES, seed), read
     )
-    rests, members = np.zeros((len(fields), _SAMPLES)), [np.isin(times, f.times) for f in fields]
+    unseen_parts, members = (
+        np.zeros((len(fields), _SAMPLES)),
+        [np.isin(times, f.times) for f in fields],
+    )
 
     def collect(samples: Array, weights: Array) -> None:
-        for rest, member, (unknown, average, _) in zip(rests, members, fields, strict=True):
+        for unseen, member, (unknown, average, _) in zip(
+            unseen_parts, members, fields, strict=True
+        ):
             if weight := weights[member].mean():
-                part = functionals.part(unknown, samples)
-                rest += _SAMPLES * weight * average.rows.dots(part, average @ part)
+                part = functionals.markov.extracted(unknown, samples)
+                unseen += _SAMPLES * weight * average.rows.dots(part, average @ part)
 
-    if carried.sample_rest is not None:
-        carried.sample_rest(collect)
-    sensed = Sensed(carried.chain, range(len(noise.bias_std)), noise)
+    if carried.sample_unseen is not None:
+        carried.sample_unseen(collect)
+    sensor_chain = SensorChain(carried.chain, range(len(noise.bias_std)), noise)
     return [
         VarianceSum(
-            sensed,
+            sensor_chain,
             {time: carried.readers[time][place] for time in field.times},
-            float(rest.mean()),
-            float(rest.std(ddof=1) / np.sqrt(_SAMPLES)),
+            float(unseen.mean()),
+            float(unseen.std(ddof=1) / np.sqrt(_SAMPLES)),
         )
-        for place, (field, rest) in enumerate(zip(fields, rests, strict=True))
+        for place, (field, unseen) in enumerate(zip(fields, unseen_parts, strict=True))
     ]

@@ -51,8 +51,8 @@ class Gram:
         """A matrix over the sites at the reading times, whitened, with a block a candidate."""
         return matrix.whitened(factor * self.whiteners)
 
-    def whitened(self, matrix: BlockMatrix) -> BlockMatrix:
-        """The candidates' readings in a matrix that has the rows of K."""
+    def cropped_and_whitened(self, matrix: BlockMatrix) -> BlockMatrix:
+        """A matrix with the rows of K, cut to the candidates' readings, with the noise applied."""
         first, observed = self.covariance.readout.times.start, self.noise.time.observed
         times = slice(observed.start - first, observed.stop - first)
         return self.with_noise_applied(matrix.cropped(self.count, times))
@@ -85,12 +85,12 @@ class Gram:
         """G, with some parts of K left out."""
         if set(names).isdisjoint(self.covariance.prior.names):
             return self.weak
-        return self.whitened(self.covariance.total(names))
+        return self.cropped_and_whitened(self.covariance.total(names))
 
     @cached_property
     def weak(self) -> BlockMatrix:
         """G."""
-        return self.whitened(self.covariance.total())
+        return self.cropped_and_whitened(self.covariance.total())
 
     @property
     def strong(self) -> BlockMatrix:

@@ -13,7 +13,7 @@ from support import DATA
 
 import fem_oed as oed
 from fem_oed.api import long_route, long_search
-from fem_oed.assimilation import long_posterior
+from fem_oed.assimilation import long_variances
 from fem_oed.records import nodes, reduction
 
 WINDOWS, DESIGN = 500, [0, 3, 5]
@@ -117,8 +117,8 @@ def reduced(request, monkeypatch):
     monkeypatch.setattr(long_route, "LONG_ROWS", 0)
     monkeypatch.setattr(long_route, "fits_whole", lambda prior, rows: False)
     if request.param:
-        monkeypatch.setattr(reduction, "_WHOLE_STEADY", 0)
-        monkeypatch.setattr(reduction, "_WHOLE_MOVING", 0)
+        monkeypatch.setattr(reduction, "_WHOLE_UNIFORM", 0)
+        monkeypatch.setattr(reduction, "_WHOLE_VARYING", 0)
     return request.param
 
 
@@ -155,9 +155,9 @@ def test_estimates_with_gaps(case, reduced):
 def test_the_fields_of_a_large_state_are_within_one_percent(case, monkeypatch):
     monkeypatch.setattr(long_route, "LONG_TIMES", 0)
     monkeypatch.setattr(long_route, "LONG_ROWS", 0)
-    monkeypatch.setattr(reduction, "_WHOLE_STEADY", 0)
-    monkeypatch.setattr(reduction, "_WHOLE_MOVING", 0)
-    monkeypatch.setattr(long_posterior, "is_small", lambda prior: False)
+    monkeypatch.setattr(reduction, "_WHOLE_UNIFORM", 0)
+    monkeypatch.setattr(reduction, "_WHOLE_VARYING", 0)
+    monkeypatch.setattr(long_variances, "is_small", lambda prior: False)
     monkeypatch.setattr(nodes, "_FIRST_RANK", 8)
     plain = Plain(**CASES[case], windows=20, cells=14)
     readings = plain.readings([3])

@@ -9,7 +9,7 @@ from joint import GRIDS, NUMBERS, SITES, TARGET_POINTS, Joint, Mixture, assimila
 
 import fem_oed as oed
 from fem_oed.api import long_route, long_search
-from fem_oed.assimilation import long_posterior
+from fem_oed.assimilation import long_variances
 from fem_oed.records import reduction, sensed
 
 DESIGN, TRIPLES = [4, 1, 2], list(combinations(range(len(SITES)), 3))
@@ -28,8 +28,8 @@ def mixture(seed, monkeypatch):
     monkeypatch.setattr(long_route, "LONG_ROWS", 0)
     monkeypatch.setattr(long_route, "fits_whole", lambda prior, rows: False)
     if seed % 3:
-        monkeypatch.setattr(reduction, "_WHOLE_STEADY", 0)
-        monkeypatch.setattr(reduction, "_WHOLE_MOVING", 0)
+        monkeypatch.setattr(reduction, "_WHOLE_UNIFORM", 0)
+        monkeypatch.setattr(reduction, "_WHOLE_VARYING", 0)
     if seed % 5 == 4:
         monkeypatch.setattr(sensed, "_SQUARING", 0)
     steady = {"pulsing": False, "unknowns": {"leak": 0.4, "road": None}, "error": "white"}
@@ -70,7 +70,7 @@ def test_scores(seed, mixture):
 @pytest.mark.parametrize("seed", seeds(9))
 def test_posteriors(seed, mixture, monkeypatch):
     if seed % 3 == 2:
-        monkeypatch.setattr(long_posterior, "is_small", lambda prior: False)
+        monkeypatch.setattr(long_variances, "is_small", lambda prior: False)
     mix, joint = mixture
     readings, log_likelihood, moments = assimilated(mix, joint, seed)
 
@@ -107,7 +107,7 @@ def test_sites_that_are_not_read_need_no_place_in_the_chain(seed, monkeypatch):
         "_FEW_READ": 1,
     }.items():
         monkeypatch.setattr(long_route, name, value)
-    monkeypatch.setattr(reduction, "_WHOLE_STEADY", 0)
+    monkeypatch.setattr(reduction, "_WHOLE_UNIFORM", 0)
     unknowns = {"leak": 0.4, "road": None} if seed % 2 else {}
     mix = Mixture(seed, grid=GRIDS[0], pulsing=False, unknowns=unknowns, error="smooth")
     joint = Joint(mix)
