@@ -10,6 +10,21 @@ from fem_oed.runtime.errors import InputError
 _NEWTON_STEPS = 20
 
 
+def geometry_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
+    """The element whose basis maps the reference cell to a cell, given that cell's nodes."""
+    cmap = mesh.geometry.cmaps[0]
+    variant = basix.LagrangeVariant(cmap.variant)
+    return basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), cmap.degree, variant)
+
+
+def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
+    """The low and the high corner of the box around all ranks' nodes. Collective."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    low = np.min(mesh.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(mesh.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    return low, high
+
+
 class CellMaps:
     """The geometry of this rank's own cells.
 
@@ -34,11 +49,8 @@ class CellMaps:
             )
         self.x = np.asarray(mesh.geometry.x[:, : self.dim], dtype=float)
         self.dofmap = mesh.geometry.dofmaps[0][: mesh.topology.index_map(self.dim).size_local]
-        cmap, cell = mesh.geometry.cmaps[0], mesh.basix_cell()
-        self.element = basix.create_element(
-            basix.ElementFamily.P, cell, cmap.degree, basix.LagrangeVariant(cmap.variant)
-        )
-        self.vertices = basix.geometry(cell)
+        self.element = geometry_element(mesh)
+        self.vertices = basix.geometry(mesh.basix_cell())
         self.simplex = len(self.vertices) == self.dim + 1
 
     def nodes(self, cells: Indices, origins: Array) -> Array:

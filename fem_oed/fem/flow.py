@@ -14,10 +14,10 @@ import numpy as np
 import ufl
 from dolfinx import fem, geometry
 from dolfinx import mesh as meshes
-from petsc4py import PETSc
 
 from fem_oed.fem import assembly
 from fem_oed.fem.boundary import Dirichlet, claimed_facets
+from fem_oed.fem.cell_maps import bounding_box
 from fem_oed.fem.compiler import compile_form
 from fem_oed.fem.fields import Transient, coefficient, current, made_of, varies_in_space
 from fem_oed.fem.location import locate_sites
@@ -89,7 +89,8 @@ class Flow:
             else:
                 parts.append((rate, *potential.solved([], density)))
                 recharges.append(made_of(ufl.max_value(current(rate), 0) * density, rate))
-        recharges += [added] * any(mesh.comm.allgather(added.x.array.any()))
+        if any(mesh.comm.allgather(added.x.array.any())):
+            recharges.append(added)
         recharge = made_of(sum(map(current, recharges)), *recharges) if recharges else None
         flux, head = _summed([(1, *potential.solved(values, steady)), *parts])
         return Flow(flux, head, recharge)
@@ -147,7 +148,8 @@ def _in_cells_at(space: fem.FunctionSpace, at: Any, name: str) -> fem.Function:
     locate_sites(mesh, point, [name], noun="well")
     dim, density = mesh.topology.dim, fem.Function(space)
     point = np.pad(point, ((0, 0), (0, 3 - point.shape[1])))
-    slack = 1e-9 * max(mesh.comm.allgather(np.ptp(mesh.geometry.x, axis=0).max(initial=0)))
+    low, high = bounding_box(mesh)
+    slack = 1e-9 * np.max(high - low)
     near = geometry.compute_collisions_points(geometry.bb_tree(mesh, dim, padding=slack), point)
     cells = near.links(0)
     distances = geometry.squared_distance(mesh, dim, cells, point.repeat(len(cells), axis=0))
@@ -193,11 +195,11 @@ class _Potential:
         form -= (h * ufl.div(self._p) + ufl.div(q) * self._w) * dx
 
         closed = np.setdiff1d(meshes.exterior_facet_indices(mesh.topology), tags.indices)
-        self._closed = fem.locate_dofs_topological(self._W.sub(0), dim - 1, closed.astype(np.int32))
+        dofs = fem.locate_dofs_topological(self._W.sub(0), dim - 1, closed.astype(np.int32))
         self._layout = layout_of(self._W)
-        self._closed = self._closed[self._closed < self._layout.local]
+        self._closed = np.isin(np.arange(self._layout.local), dofs)
         matrix = assembly.matrix(compile_form(form), name)
-        rows = (self._closed + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+        rows = assembly.global_rows(matrix, self._closed)
         matrix.zeroRowsColumns(rows, assembly.typical_entry(matrix))
         self._solver = Solver(matrix, self._layout, "fem_oed_flow_", dim, indefinite=True)
 

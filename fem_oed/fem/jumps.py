@@ -14,6 +14,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
+from fem_oed.fem.cell_maps import geometry_element
 from fem_oed.fem.spaces import owned_cells
 from fem_oed.linalg.layout import chunks
 from fem_oed.runtime.arrays import Array, Indices, Mask
@@ -58,13 +59,7 @@ class _Comparison:
     def __init__(self, cubic: fem.Function, function: Callable[[Array], Array]) -> None:
         self._function, self._space = function, cubic.function_space
         self._mesh = mesh = self._space.mesh
-        self._element, cmap = self._space.element.basix_element, mesh.geometry.cmaps[0]
-        self._geometry = basix.create_element(
-            basix.ElementFamily.P,
-            mesh.basix_cell(),
-            cmap.degree,
-            basix.LagrangeVariant(cmap.variant),
-        )
+        self._element, self._geometry = self._space.element.basix_element, geometry_element(mesh)
         self._nodal = cubic.x.array.reshape(-1, self._space.dofmap.bs)
         finite = self._nodal[np.isfinite(self._nodal)]
         lowest = min(mesh.comm.allgather(finite.min(initial=np.inf)))
@@ -108,13 +103,14 @@ class _Comparison:
     def fit(self, cells: Indices, part: _Part, element: Any) -> Array:
         """Nodal values of the best cubic, or of the mean where no cubic follows the function."""
         points, weights = part.rule(_FIT_DEGREE[part.dim])
-        values, table, roots = self._values(cells, points), _table(element, points), weights**0.5
+        values, table = self._values(cells, points), _table(element, points)
         mean = (weights @ values)[:, None]
-        projection = np.linalg.pinv(roots[:, None] * table, rcond=1e-10) * roots
+        # Weighted least squares, for what is left after the mean.
+        scales = np.sqrt(weights)
+        projection = np.linalg.pinv(scales[:, None] * table, rcond=1e-10) * scales
         deviation = projection @ (values - mean)
-        follows = np.abs(mean + table @ deviation - values).max(axis=1) <= 0.05 * np.ptp(
-            values, axis=1
-        )
+        miss = np.abs(mean + table @ deviation - values).max(axis=1)
+        follows = miss <= 0.05 * np.ptp(values, axis=1)
         # A function that is nowhere negative must stay so, up to the cell's corners.
         lowest = (mean + np.vstack([table, _table(element, part.vertices)]) @ deviation).min(axis=1)
         keeps_sign = (values.min(axis=1) < 0) | (lowest >= -_ROUNDING * values.max(axis=1))

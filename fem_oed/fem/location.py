@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from fem_oed.fem.cell_maps import CellMaps
+from fem_oed.fem.cell_maps import CellMaps, bounding_box
 from fem_oed.fem.cell_numbers import input_numbers
 from fem_oed.runtime.arrays import Array, Indices, Mask
 from fem_oed.runtime.console import warn
@@ -106,8 +106,7 @@ def locate_sites(
         return "; ".join(sites) + (f"; and {more} more" if more else "")
 
     if (far := distances > (snap or 0) * (1 + 1e-6)).any():
-        low = np.min(mesh.comm.allgather(mesh.geometry.x.min(0, initial=np.inf)), axis=0)
-        high = np.max(mesh.comm.allgather(mesh.geometry.x.max(0, initial=-np.inf)), axis=0)
+        low, high = bounding_box(mesh)
         spans = ", ".join(
             f"{'xyz'[k]} from {low[k]:.10g} to {high[k]:.10g}" for k in range(x.shape[1])
         )

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from fem_oed.fem import assembly
+from fem_oed.fem.cell_maps import bounding_box
 from fem_oed.fem.compiler import compile_expression, compile_form
 from fem_oed.fem.diffusivity import along_flow, as_tensor, mean_of_axes
 from fem_oed.fem.fields import current, varies_in_space
@@ -17,7 +18,7 @@ from fem_oed.fem.spaces import owned_cells
 from fem_oed.linalg.layout import chunks
 from fem_oed.operators.scheme import Scheme
 from fem_oed.operators.time import TimeGrid
-from fem_oed.runtime.arrays import Array
+from fem_oed.runtime.arrays import Array, Indices
 from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.ranks import together
 
@@ -107,10 +108,11 @@ def _refuse_indefinite(tensors: Array, points: Array, vertices: int, when: str) 
     """Check samples of a diffusivity, shape (cells, points, dimension, dimension)."""
     tensors = np.where(np.isfinite(tensors), tensors, 0)  # which has been dealt with
     slack = 1e-10 * np.abs(tensors[:, vertices:]).max(axis=(1, 2, 3))[:, None]
+    asymmetry = np.abs(tensors - tensors.mT).max(axis=(2, 3))
+    least = np.linalg.eigvalsh(tensors)[..., 0]
     faults = {
-        "is not symmetric": np.abs(tensors - tensors.mT).max(axis=(2, 3)) > slack,
-        "is not positive, as it has a negative eigenvalue": np.linalg.eigvalsh(tensors)[..., 0]
-        < -slack,
+        "is not symmetric": asymmetry > slack,
+        "is not positive, as it has a negative eigenvalue": least < -slack,
     }
     for words, bad in faults.items():
         if bad.any():
@@ -174,10 +176,8 @@ class Survey:
         fine = mesh.topology.index_map(mesh.topology.dim).size_global > _FINE_MESH
         # Any other coefficient may turn negative between the vertices and the midpoint.
         few = fine and all(assembly.is_piecewise_linear(parts[key]) for key in _SIGNED)
-        vertices, (inner, self._weights) = (
-            basix.geometry(cell),
-            basix.make_quadrature(cell, 1 if few else 6),
-        )
+        vertices = basix.geometry(cell)
+        inner, self._weights = basix.make_quadrature(cell, 1 if few else 6)
         self._vertices = len(vertices)
         kappa, entries = parts["diffusivity"], []
         if kappa.ufl_shape:
@@ -190,6 +190,8 @@ class Survey:
             )
         if "velocity" in parts:
             parts["velocity"] = ufl.sqrt(ufl.dot(parts["velocity"], parts["velocity"]))
+        # One expression gives all that `examine` reads at a point: the four coefficients as
+        # scalars, the volume element, the coordinates, and the entries of any tensors.
         listed = [parts.get(key, 0) for key in _KEYS]
         listed += [abs(ufl.JacobianDeterminant(mesh)), *ufl.SpatialCoordinate(mesh), *entries]
         points = np.vstack([vertices, inner])
@@ -198,28 +200,41 @@ class Survey:
 
     def examine(self, when: str) -> None:
         """Refuse the present values if they are invalid, and take their figures. Collective."""
-        mesh, dt = self._V.mesh, 0.0 if self._scheme.is_steady else self._time.dt
-        dimension, words = mesh.geometry.dim, when and f", {when}"
+        mesh = self._V.mesh
         cells = np.arange(owned_cells(self._V), dtype=np.int32)
         worst, integrals = np.zeros(4), np.zeros(3)
         # A mesh too large for floating point is refused when the matrices are assembled.
         with together(mesh.comm), np.errstate(over="ignore", invalid="ignore"):
             for part in chunks(len(cells), 20_000):
-                values = self._compiled.eval(mesh, cells[part])
-                values, entries = np.split(values, [len(_KEYS) + 1 + dimension], axis=2)
-                for own in np.split(entries, 2, axis=2) if entries.size else ():
-                    tensors = own.reshape(*own.shape[:2], dimension, dimension)
-                    _refuse_indefinite(tensors, values[..., -dimension:], self._vertices, words)
-                _refuse_invalid(values, self._vertices, words)
+                values = self._valid_samples(cells[part], when and f", {when}")
                 c, kappa, speed, r, volume = values[:, self._vertices :, :5].transpose(2, 0, 1)
-                smear, kappa = c * speed**2 * dt * self._scheme.smearing, np.maximum(kappa, 1e-100)
-                peclet = c * speed * self._sizes[part, None] / (2 * kappa)
-                figures = peclet, smear, smear / kappa, np.where(r < 0, -r * dt / c, 0)
+                figures = self._at_points(c, kappa, speed, r, self._sizes[part, None])
                 worst = np.maximum(worst, [figure.max(initial=0) for figure in figures])
                 integrals += [np.sum(volume * one @ self._weights) for one in (c, c * speed, r)]
         found = [*np.max(mesh.comm.allgather(worst), axis=0), self._imbalance(integrals[:2])]
         found.append(self._flushing(integrals, when))
         self.resolution = Resolution(*np.maximum(found, astuple(self.resolution)).tolist())
+
+    def _valid_samples(self, cells: Indices, when: str) -> Array:
+        """The coefficients, volume and coordinates in some cells, unless they must be refused."""
+        mesh, dimension = self._V.mesh, self._V.mesh.geometry.dim
+        samples = self._compiled.eval(mesh, cells)
+        values, entries = np.split(samples, [len(_KEYS) + 1 + dimension], axis=2)
+        if entries.size:
+            for own in np.split(entries, 2, axis=2):  # as given, and with dispersion
+                tensors = own.reshape(*own.shape[:2], dimension, dimension)
+                _refuse_indefinite(tensors, values[..., -dimension:], self._vertices, when)
+        _refuse_invalid(values, self._vertices, when)
+        return values
+
+    def _at_points(self, c: Array, kappa: Array, speed: Array, r: Array, h: Array) -> list[Array]:
+        """The first four figures of `Resolution`, at each point."""
+        dt = 0.0 if self._scheme.is_steady else self._time.dt
+        kappa = np.maximum(kappa, 1e-100)
+        peclet = c * speed * h / (2 * kappa)
+        smearing = c * speed**2 * dt * self._scheme.smearing
+        growth = np.where(r < 0, -r * dt / c, 0)
+        return [peclet, smearing, smearing / kappa, growth]
 
     def _flushing(self, integrals: Array, when: str) -> float:
         """That figure now, given this rank's integrals of c, of c|v| and of r."""
@@ -254,6 +269,5 @@ class Survey:
     @cached_property
     def _extent(self) -> float:
         """The longest side of the box around the mesh."""
-        x, comm = self._V.mesh.geometry.x, self._V.mesh.comm
-        low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-        return float(np.max(np.array(comm.allgather(x.max(axis=0, initial=-np.inf))) - low))
+        low, high = bounding_box(self._V.mesh)
+        return float(np.max(high - low))

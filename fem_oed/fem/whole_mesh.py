@@ -7,6 +7,7 @@ from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from fem_oed.fem.cell_maps import geometry_element
 from fem_oed.fem.cell_numbers import input_numbers
 
 # VTK's numbers for linear and quadratic cells.
@@ -39,8 +40,8 @@ class WholeMesh:
         self._order = np.argsort(self._gather(input_numbers(mesh)))
         self.cell_type = _VTK[topology.cell_type.name][degree - 1]
 
-        family, shape, cmap = basix.ElementFamily.P, mesh.basix_cell(), geometry.cmaps[0]
-        lattice = basix.create_element(family, shape, degree).points
+        shape = mesh.basix_cell()
+        lattice = basix.create_element(basix.ElementFamily.P, shape, degree).points
         to_vtk = np.argsort(cell_perm_vtk(topology.cell_type, len(lattice)))
         self.reference = np.ascontiguousarray(lattice[to_vtk])
 
@@ -57,10 +58,7 @@ class WholeMesh:
         _, first, self.cells = np.unique(labels[:, to_vtk], return_index=True, return_inverse=True)
         self.cell, self.node = np.divmod(first, len(lattice))
 
-        element = basix.create_element(
-            family, shape, cmap.degree, basix.LagrangeVariant(cmap.variant)
-        )
-        table = element.tabulate(0, self.reference)[0, ..., 0].round(14)
+        table = geometry_element(mesh).tabulate(0, self.reference)[0, ..., 0].round(14)
         self.points = self.by_cell(table @ geometry.x[geometry.dofmaps[0]])[self.cell, self.node]
 
     def by_cell(self, values: NDArray) -> NDArray:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from physics.test_transport import case
 
 import fem_oed as oed
+from fem_oed.fem.meshes import rectangle
 from fem_oed.fem.obstacles import far_facets
 
 COMM = MPI.COMM_WORLD
@@ -143,3 +144,10 @@ def test_layers_in_series_have_the_harmonic_mean(shared_path):
 def test_what_makes_no_flow_is_refused(shared_path, settings, words):
     with pytest.raises(oed.InputError, match=words):
         case(shared_path, AQUIFER, **settings)
+
+
+@pytest.mark.ranks
+def test_a_well_in_a_mesh_with_fewer_cells_than_ranks():
+    V = fem.functionspace(rectangle([[0, 0], [1, 1]], [1, 1]), ("P", 1))
+    flow = oed.Flow.darcy(V, heads=[oed.Dirichlet("all", 0)], wells=[oed.Well([0.7, 0.2], 3.0)])
+    assert total(ufl.dot(flow.flux, ufl.FacetNormal(V.mesh)), ufl.ds) == pytest.approx(3.0)
