@@ -31,7 +31,7 @@ from fem_oed.fem.linear_model import LinearModel
 from fem_oed.fem.point_sources import PointSource
 from fem_oed.fem.resolution import Survey
 from fem_oed.fem.spaces import layout_of, require_continuous
-from fem_oed.fem.watch import Watch
+from fem_oed.fem.watch import StageChecks
 from fem_oed.operators.scheme import scheme_of
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.checks import one_of
@@ -80,6 +80,72 @@ def _with_dispersion(mesh: Mesh, fields: dict[str, Any], dispersivity: Any) -> A
     parts = [fields["diffusivity"], fields["capacity"], fields["velocity"], *lengths]
     kappa, *rest = map(current, parts)
     return made_of(as_tensor(kappa, mesh.geometry.dim) + dispersion(*rest), *parts)
+
+
+class _WeakForm:
+    """The model's forms, gathered term by term.
+
+    Beside each form are the fields that it is made of, since it changes in time if one of them
+    does. With SUPG, terms inside the cells have the test function w + τv·∇w.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, fields: dict[str, Any], supg: bool) -> None:
+        self._mesh, self._fields = V.mesh, fields
+        c, kappa, v, r = (
+            current(fields.get(key)) for key in ("capacity", "diffusivity", "velocity", "reaction")
+        )
+        u, w, dx = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.Measure("dx", V.mesh)
+        self._u, self._w, self._dx = u, w, dx
+
+        self._operator = integral(ufl.dot(kappa * ufl.grad(u), ufl.grad(w)), dx, "diffusivity")
+        self._operator_parts = list(fields.values())
+        self._test, self._test_parts = w, []
+        if supg and v is not None:
+            upwind = _streamline_time(V, c, along_flow(kappa, v), v) * ufl.dot(v, ufl.grad(w))
+            self._test = w + upwind
+            self._test_parts = [fields[key] for key in fields if key != "reaction"]
+            self._operator -= integral(ufl.div(kappa * ufl.grad(u)) * upwind, dx, "diffusivity")
+        if v is not None:
+            self._operator += integral(c * ufl.dot(v, ufl.grad(u)) * self._test, dx, "velocity")
+        if r is not None:
+            self._operator += integral(r * u * self._test, dx, "reaction")
+        self._loads: list[ufl.Form] = []
+        self._load_parts: list[Any] = []
+
+    def add_source(self, f: Any) -> None:
+        self._loads.append(integral(current(f) * self._test, self._dx, "source"))
+        self._load_parts += [f, *self._test_parts]
+
+    def add_inflow(self, entry: Inflow, ds: ufl.Measure, name: str) -> None:
+        if "velocity" not in self._fields:
+            raise InputError(f"{name} has an inflow, and there is no velocity. Give one.")
+        c, v = self._fields["capacity"], self._fields["velocity"]
+        value = coefficient(self._mesh, entry.value, name, used_on="boundary")
+        entering = current(c) * ufl.max_value(-ufl.dot(current(v), ufl.FacetNormal(self._mesh)), 0)
+        self._operator += integral(entering * self._u * self._w, ds, name)
+        if not is_zero(entry.value):
+            self._loads.append(integral(entering * current(value) * self._w, ds, name))
+            self._load_parts += [value, c, v]
+
+    def add_flux(self, flux: Any, robin: Any, ambient: Any, ds: ufl.Measure, name: str) -> None:
+        self._operator += integral(current(robin) * self._u * self._w, ds, name)
+        self._operator_parts.append(robin)
+        entering = current(flux) + current(robin) * current(ambient)
+        self._loads.append(integral(entering * self._w, ds, name))
+        self._load_parts += [flux, robin, ambient]
+
+    def mass(self) -> Any:
+        c = self._fields["capacity"]
+        form = integral(current(c) * self._u * self._test, self._dx, "capacity")
+        return made_of(form, c, *self._test_parts)
+
+    def operator(self) -> Any:
+        return made_of(self._operator, *self._operator_parts)
+
+    def load(self) -> Any:
+        if not self._loads:
+            return None
+        return made_of(sum(self._loads[1:], self._loads[0]), *self._load_parts)
 
 
 class AdvectionDiffusion(LinearModel):
@@ -139,69 +205,24 @@ class AdvectionDiffusion(LinearModel):
             fields = _with_flow(fields, flow)
         if dispersivity is not None:
             fields["diffusivity"] = _with_dispersion(mesh, fields, dispersivity)
-        boundary = [boundary] if isinstance(boundary, Condition) else boundary
-        is_held = any(map(_drains, boundary or ()))
+        boundary = [boundary] if isinstance(boundary, Condition) else boundary or ()
+        is_held = any(map(_drains, boundary))
         self._survey, self._stabilised = Survey(V, time, self.scheme, fields, given, is_held), supg
-        self._watches = [Watch(list(fields.values()), self._survey.examine, time, self.scheme)]
-        self._watches[0].begin(mesh.comm)
+        self._checks = [StageChecks(list(fields.values()), self._survey.examine, time, self.scheme)]
+        self._checks[0].begin(mesh.comm)
         self._noted = self._survey.resolution.concerns(supg, self.scheme)
-        c, kappa, v, r = (
-            current(fields.get(key)) for key in ("capacity", "diffusivity", "velocity", "reaction")
-        )
 
-        u, w, dx = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.Measure("dx", mesh)
-        test, test_parts = w, []
-        operator = integral(ufl.dot(kappa * ufl.grad(u), ufl.grad(w)), dx, "diffusivity")
-        if supg and v is not None:
-            upwind = _streamline_time(V, c, along_flow(kappa, v), v) * ufl.dot(v, ufl.grad(w))
-            test, test_parts = w + upwind, [fields[key] for key in fields if key != "reaction"]
-            operator -= integral(ufl.div(kappa * ufl.grad(u)) * upwind, dx, "diffusivity")
-        if v is not None:
-            operator += integral(c * ufl.dot(v, ufl.grad(u)) * test, dx, "velocity")
-        if r is not None:
-            operator += integral(r * u * test, dx, "reaction")
-        operator_parts, loads, load_parts, bcs = list(fields.values()), [], [], []
+        form = _WeakForm(V, fields, supg)
         f = None if is_zero(source) else coefficient(mesh, source, "source")
         if f is not None:
-            loads.append(integral(current(f) * test, dx, "source"))
-            load_parts += [f, *test_parts]
-
-        tags = claimed_facets(mesh, boundary) if boundary else None
-        for number, entry in enumerate(boundary):
-            assert tags is not None
-            name = f"boundary[{number}]"
-            if isinstance(entry, Dirichlet):
-                bcs.append(dirichlet_condition(V, tags.find(number), entry.value, name))
-                continue
-            ds = ufl.Measure("ds", mesh, number, subdomain_data=tags)
-            if isinstance(entry, Inflow):
-                if v is None:
-                    raise InputError(f"{name} has an inflow, and there is no velocity. Give one.")
-                value = coefficient(mesh, entry.value, name, used_on="boundary")
-                entering = c * ufl.max_value(-ufl.dot(v, ufl.FacetNormal(mesh)), 0)
-                operator += integral(entering * u * w, ds, name)
-                if not is_zero(entry.value):
-                    loads.append(integral(entering * current(value) * w, ds, name))
-                    load_parts += [value, fields["capacity"], fields["velocity"]]
-                continue
-            stated = entry.flux, entry.robin, entry.ambient
-            parts = [coefficient(mesh, field, name, used_on="boundary") for field in stated]
-            self._watches.append(
-                Watch([parts[1]], robin_check(parts[1], ds, name), time, self.scheme)
-            )
-            self._watches[-1].begin(mesh.comm)
-            flux, robin, ambient = map(current, parts)
-            operator += integral(robin * u * w, ds, name)
-            loads.append(integral((flux + robin * ambient) * w, ds, name))
-            operator_parts.append(parts[1])
-            load_parts += parts
-
+            form.add_source(f)
+        bcs = self._add_boundary(form, V, time, boundary) if boundary else []
         super().__init__(
             V,
             time,
-            mass=made_of(integral(c * u * test, dx, "capacity"), fields["capacity"], *test_parts),
-            operator=made_of(operator, *operator_parts),
-            load=made_of(sum(loads[1:], loads[0]), *load_parts) if loads else None,
+            mass=form.mass(),
+            operator=form.operator(),
+            load=form.load(),
             bcs=bcs,
             point_sources=point_sources,
             pin_dirichlet=pin_dirichlet,
@@ -211,9 +232,32 @@ class AdvectionDiffusion(LinearModel):
         self.sources = self.sources._replace(field=f)
         self.concerns = list(self._noted.values())
 
+    def _add_boundary(
+        self, form: _WeakForm, V: fem.FunctionSpace, time: TimeGrid, boundary: Sequence[Condition]
+    ) -> list[Any]:
+        """Add the natural conditions to the form, and return the Dirichlet ones."""
+        mesh, bcs = V.mesh, []
+        tags = claimed_facets(mesh, boundary)
+        for number, entry in enumerate(boundary):
+            name, ds = f"boundary[{number}]", ufl.Measure("ds", mesh, number, subdomain_data=tags)
+            if isinstance(entry, Dirichlet):
+                bcs.append(dirichlet_condition(V, tags.find(number), entry.value, name))
+            elif isinstance(entry, Inflow):
+                form.add_inflow(entry, ds, name)
+            else:
+                flux, robin, ambient = (
+                    coefficient(mesh, field, name, used_on="boundary")
+                    for field in (entry.flux, entry.robin, entry.ambient)
+                )
+                checks = StageChecks([robin], robin_check(robin, ds, name), time, self.scheme)
+                checks.begin(mesh.comm)
+                self._checks.append(checks)
+                form.add_flux(flux, robin, ambient, ds, name)
+        return bcs
+
     def _examine(self, number: int) -> None:
-        for watch in self._watches:
-            watch.require(number)
+        for checks in self._checks:
+            checks.require(number)
         for kind, words in self._survey.resolution.concerns(self._stabilised, self.scheme).items():
             if kind not in self._noted:
                 self._noted[kind] = words
@@ -223,6 +267,6 @@ class AdvectionDiffusion(LinearModel):
     def facts(self) -> dict[str, float]:
         """The figures of `Resolution`, and for a long run how many steps they leave out so far."""
         figures = dict(vars(self._survey.resolution))
-        if unseen := max(watch.unseen for watch in self._watches):
+        if unseen := max(checks.unseen for checks in self._checks):
             figures["steps_checked_later"] = -(-unseen // self.scheme.stages)
         return figures

@@ -45,7 +45,7 @@ def _extremes(field: Transient, times: Array) -> list[int]:
     return [int(find(one)) for one in series for find in (np.argmin, np.argmax)]
 
 
-class Watch:
+class StageChecks:
     """Has each stage's coefficients examined once, before any result depends on them.
 
     A short run is examined whole by `begin`. Of a long one that takes a sample, and the stages at
