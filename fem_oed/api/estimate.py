@@ -16,8 +16,8 @@ from fem_oed.api.subject import column_names, subject_of
 from fem_oed.api.uncertainty import std_note
 from fem_oed.assimilation.variances import SAMPLES, Variances
 from fem_oed.fem.domain import FunctionDomain
-from fem_oed.fem.fields import state_function
 from fem_oed.fem.linear_model import FiniteElementModel
+from fem_oed.fem.nodal import state_function
 from fem_oed.linalg.layout import chunks
 from fem_oed.operators.overview import overview
 from fem_oed.operators.plan import Target

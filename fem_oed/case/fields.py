@@ -107,7 +107,8 @@ class Fields:
         return expression if t is None else Transient(expression, t.value.fill)
 
     def _file(self, field: FieldTable, vector: bool) -> Any:
-        from fem_oed.fem.field_files import read_field, referenced_files
+        from fem_oed.fem.field_files import read_field
+        from fem_oed.fem.formats.files import referenced_files
 
         if _is_grid(field):
             return self._grid([field], vector)

@@ -164,7 +164,7 @@ def build_geometry(
     if table.outline is not None:
         mesh, groups, named_points = _from_outline(table, folder, projection, sources or {})
     elif table.file is not None:
-        from fem_oed.fem.field_files import referenced_files
+        from fem_oed.fem.formats.files import referenced_files
         from fem_oed.fem.mesh_files import read_mesh
 
         with at("mesh.file"):

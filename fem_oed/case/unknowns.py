@@ -21,12 +21,12 @@ from fem_oed.fem.fields import (
     current,
     is_zero,
     made_of,
-    nodal_values,
     set_time,
     varies_in_space,
 )
 from fem_oed.fem.footprints import boundary_footprint, shape_footprint
 from fem_oed.fem.location import locate_sites
+from fem_oed.fem.nodal import nodal_values
 from fem_oed.operators.time import TimeGrid
 from fem_oed.operators.unknown import Unknown
 from fem_oed.runtime.arrays import Array

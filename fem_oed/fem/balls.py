@@ -54,11 +54,8 @@ def _boxes(maps: CellMaps, nodes: Array) -> tuple[Indices, Array, Array, Indices
     dim, done = maps.dim, []
     corners = np.array(list(itertools.product((0, 1), repeat=dim)))
     lower, upper = (np.array([np.flatnonzero(c == side) for c in corners.T]) for side in (0, 1))
-    owner, low, size = (
-        np.arange(len(nodes)),
-        np.zeros((len(nodes), dim)),
-        np.ones((len(nodes), dim)),
-    )
+    owner = np.arange(len(nodes))
+    low, size = np.zeros((len(nodes), dim)), np.ones((len(nodes), dim))
     while True:
         x = _image(maps, nodes[owner], low[:, None] + size[:, None] * corners)
         edges = x[:, upper] - x[:, lower]
@@ -98,8 +95,9 @@ def _image(maps: CellMaps, nodes: Array, cube: Array) -> Array:
 
 def _chord(start: Array, step: Array) -> tuple[Array, Array]:
     """The range of t in [0, 1] for which start + t step is in the unit ball."""
-    a, b, c = (
-        (p * q).sum(-1, keepdims=True) for p, q in ((step, step), (start, step), (start, start))
-    )
-    root = np.sqrt((b**2 - a * (c - 1)).clip(0))
-    return ((-b - root) / a).clip(0, 1), ((-b + root) / a).clip(0, 1)
+    # It is on the sphere where a t² + 2b t + c = 1.
+    a = (step * step).sum(-1, keepdims=True)
+    b = (start * step).sum(-1, keepdims=True)
+    c = (start * start).sum(-1, keepdims=True)
+    half_width = np.sqrt((b**2 - a * (c - 1)).clip(0))
+    return ((-b - half_width) / a).clip(0, 1), ((-b + half_width) / a).clip(0, 1)

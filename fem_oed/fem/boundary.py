@@ -12,7 +12,8 @@ from dolfinx import mesh as meshes
 
 from fem_oed.fem.assembly import integral
 from fem_oed.fem.compiler import compile_form
-from fem_oed.fem.fields import Transient, current, nodal_values
+from fem_oed.fem.fields import Transient, current
+from fem_oed.fem.nodal import nodal_values
 from fem_oed.runtime.arrays import Indices
 from fem_oed.runtime.checks import positive
 from fem_oed.runtime.errors import InputError

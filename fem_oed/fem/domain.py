@@ -15,15 +15,10 @@ from fem_oed.fem import assembly
 from fem_oed.fem.compiler import compile_expression, compile_form
 from fem_oed.fem.fields import Transient, current
 from fem_oed.fem.location import locate_sites
-from fem_oed.fem.probes import (
-    basis,
-    component_rows,
-    components_within,
-    point_columns,
-    scalar_spaces,
-)
+from fem_oed.fem.probes import basis, point_columns
 from fem_oed.fem.snapshot import Snapshot
 from fem_oed.fem.spaces import global_dofs
+from fem_oed.fem.subspaces import component_rows, components_within, scalar_spaces
 from fem_oed.fem.whole_mesh import WholeMesh
 from fem_oed.linalg.layout import Layout
 from fem_oed.linalg.matrices import from_petsc
@@ -58,10 +53,8 @@ class FunctionDomain:
     ) -> None:
         self.V, self.layout, self.mesh = V, layout, V.mesh
         self._velocity, self._diffusivity = current(velocity), diffusivity
-        self._flow, self._time = (
-            Snapshot([velocity]),
-            time if isinstance(velocity, Transient) else None,
-        )
+        self._flow = Snapshot([velocity])
+        self._time = time if isinstance(velocity, Transient) else None
 
     def average(self, region: Any = None, component: Any = None) -> Operator:
         """The matrix T for which uᵀTu is the mean of |u|² over a region.

@@ -14,7 +14,8 @@ from dolfinx import fem
 from fem_oed.fem.assembly import with_stated_rules
 from fem_oed.fem.boundary import FormulaCondition
 from fem_oed.fem.domain import FunctionDomain
-from fem_oed.fem.fields import current, nodal_values, require_mesh, state_function
+from fem_oed.fem.fields import current, require_mesh
+from fem_oed.fem.nodal import nodal_values, state_function
 from fem_oed.fem.point_sources import PointLoads, PointSource
 from fem_oed.fem.schedule import Schedule
 from fem_oed.fem.sensitivity import Equation

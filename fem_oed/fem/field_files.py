@@ -6,17 +6,14 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from fem_oed.fem.field_sources import Source, same_mesh, source_of
+from fem_oed.fem.field_sources import FileField, field_in, same_mesh
 from fem_oed.fem.fields import Transient
 from fem_oed.fem.formats import files
-from fem_oed.fem.formats.files import referenced_files
 from fem_oed.fem.transfer import Transfer
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.ranks import on_root, together
-
-__all__ = ["read_field", "referenced_files"]
 
 
 def read_field(
@@ -91,8 +88,8 @@ class _Reader:
         comm, dim, degree, parts = self._mesh.comm, self._mesh.geometry.dim, None, None
         with together(comm), files.reading(self._path):
             if comm.rank == 0:
-                source = source_of(self._series.frames[time](), self._name, self._scale, dim)
-                values, degree = self._components(source.values), source.degree
+                frame = field_in(self._series.frames[time](), self._name, self._scale, dim)
+                values, degree = self._components(frame.values), frame.degree
         if self.space is None:
             self._degree = comm.bcast(degree)
             # Only points of the mesh's own degree follow a curved boundary.
@@ -102,19 +99,19 @@ class _Reader:
         with together(comm), files.reading(self._path):
             if comm.rank == 0:
                 ends = np.cumsum([len(x) for x in self._targets])
-                parts = np.split(self._at_targets(source, values), ends[:-1])
+                parts = np.split(self._at_targets(frame, values), ends[:-1])
         return comm.scatter(parts).ravel()
 
-    def _at_targets(self, source: Source, values: Array) -> Array:
+    def _at_targets(self, frame: FileField, values: Array) -> Array:
         name, transfer = self._name, self._transfer
-        if source.degree != self._degree:
+        if frame.degree != self._degree:
             raise InputError(f"{name!r} changes its kind of data within the series.")
-        if transfer is None or not same_mesh(source.mesh, transfer.mesh):
-            transfer = Transfer(source.mesh, np.concatenate(self._targets), source.degree == 0)
+        if transfer is None or not same_mesh(frame.mesh, transfer.mesh):
+            transfer = Transfer(frame.mesh, np.concatenate(self._targets), frame.degree == 0)
             self._transfer = transfer
             self._note(*transfer.notes)
         if transfer.has_jumps(values):
-            if source.mesh.x.shape[1] > self._mesh.geometry.dim:
+            if frame.mesh.x.shape[1] > self._mesh.geometry.dim:
                 self._note(f"{name!r} varies through the layer of cells; its middle is used.")
             else:
                 self._note(

@@ -28,7 +28,7 @@ class AnyCells:
 
 
 @dataclass(frozen=True)
-class Source:
+class FileField:
     """A field as its file gives it.
 
     Attributes:
@@ -42,7 +42,7 @@ class Source:
     degree: int
 
 
-def source_of(contents: Contents, name: str, scale: float, dim: int) -> Source:
+def field_in(contents: Contents, name: str, scale: float, dim: int) -> FileField:
     """The array of this name, for a model's mesh of this dimension."""
     blocks = highest_blocks(contents, scale)
     if blocks[0].dim < dim:
@@ -59,7 +59,7 @@ def source_of(contents: Contents, name: str, scale: float, dim: int) -> Source:
     mesh = _mesh(contents, blocks, scale, dim)
     if name in contents.point_data:
         values = _finite(name, contents.point_data[name][mesh.used], "point", mesh.used)
-        return Source(mesh, values, 1 if all(block.linear for block in blocks) else 2)
+        return FileField(mesh, values, 1 if all(block.linear for block in blocks) else 2)
     if isinstance(mesh, Body):
         (cells, given), numbers = mesh.data[name], mesh.cells.numbers
     else:
@@ -72,7 +72,7 @@ def source_of(contents: Contents, name: str, scale: float, dim: int) -> Source:
     checked = _finite(name, values, "cell", numbers)
     if len(twice := cells[(values[cells] != given).reshape(len(cells), -1).any(1)]):
         raise InputError(f"{name!r} has two values on cell {numbers[twice[0]]}. Keep one.")
-    return Source(mesh, checked, 0)
+    return FileField(mesh, checked, 0)
 
 
 def same_mesh(a: Body | AnyCells, b: Body | AnyCells | None) -> bool:

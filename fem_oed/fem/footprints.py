@@ -9,7 +9,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, compute_midpoints
 
 from fem_oed.fem.boundary import Dirichlet, claimed_facets
-from fem_oed.fem.fields import Transient, current, made_of, nodal_values
+from fem_oed.fem.cell_maps import bounding_box
+from fem_oed.fem.fields import Transient, current, made_of
+from fem_oed.fem.nodal import nodal_values
 from fem_oed.fem.spaces import layout_of
 from fem_oed.runtime.arrays import Array
 
@@ -46,9 +48,7 @@ def boundary_footprint(mesh: Mesh, wheres: Sequence[Any], entry: int) -> Array:
 def _thinned(mesh: Mesh, points: Array) -> Array:
     """Of all ranks' points, shape (n, 3), one in each box of a lattice over the mesh."""
     comm, dimension = mesh.comm, mesh.geometry.dim
-    x = mesh.geometry.x[:, :dimension]
-    low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    low, high = bounding_box(mesh)
 
     def one_a_box(points: Array) -> Array:
         # Rounding makes the choice independent of the cell that a node was computed from.

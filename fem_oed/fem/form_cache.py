@@ -24,28 +24,28 @@ _SEAL = "checksum"
 _ABANDONED = 86_400  # seconds after which an unfinished folder is no running program's
 
 
-def cached[T](root: Path, key: str, load_or_build: Callable[[Path], T]) -> T:
+def cached[T](store: Path, key: str, load_or_build: Callable[[Path], T]) -> T:
     """Call FFCx with a folder that holds this module whole, or else with an empty one."""
-    if _is_whole(root / key):
-        return load_or_build(root / key)
+    if _is_whole(store / key):
+        return load_or_build(store / key)
     try:
-        draft = _new_draft(root)
+        draft = _new_draft(store)
     except OSError:
-        root = _temporary_root(root)
-        if _is_whole(root / key):
-            return load_or_build(root / key)
-        draft = _new_draft(root)
+        store = _temporary_store(store)
+        if _is_whole(store / key):
+            return load_or_build(store / key)
+        draft = _new_draft(store)
     try:
         built = load_or_build(draft)
-        _publish(draft, root / key)
+        _publish(draft, store / key)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
-    _remove_abandoned(root)
+    _remove_abandoned(store)
     return built
 
 
-def _new_draft(root: Path) -> Path:
-    draft = root / f"draft-{uuid.uuid4().hex}"
+def _new_draft(store: Path) -> Path:
+    draft = store / f"draft-{uuid.uuid4().hex}"
     draft.mkdir(parents=True)
     return draft
 
@@ -76,21 +76,21 @@ def _publish(draft: Path, entry: Path) -> None:
         draft.rename(entry)  # fails if another process was sooner
 
 
-def _remove_abandoned(root: Path) -> None:
-    for draft in root.glob("draft-*"):
+def _remove_abandoned(store: Path) -> None:
+    for draft in store.glob("draft-*"):
         with suppress(OSError):
             if time.time() - draft.stat().st_mtime > _ABANDONED:
                 shutil.rmtree(draft)
 
 
 @cache
-def _temporary_root(unwritable: Path) -> Path:
+def _temporary_store(unwritable: Path) -> Path:
     if MPI.COMM_WORLD.rank == 0:
         logger.warning(
             "Warning: %s cannot be written, so forms are compiled anew in each run. "
             "Set XDG_CACHE_HOME to a folder that can keep them.",
             unwritable,
         )
-    root = Path(tempfile.mkdtemp(prefix="fem-oed-forms-"))
-    atexit.register(shutil.rmtree, root, ignore_errors=True)
-    return root
+    store = Path(tempfile.mkdtemp(prefix="fem-oed-forms-"))
+    atexit.register(shutil.rmtree, store, ignore_errors=True)
+    return store

@@ -12,12 +12,11 @@ from fem_oed.fem.formats import files
 from fem_oed.fem.formats.contents import NODES, Contents, first_equal, unsupported
 from fem_oed.fem.groups import Groups, Labels
 from fem_oed.fem.mesh_checks import Body, body_of, welded
-from fem_oed.fem.meshes import partitioner
+from fem_oed.fem.meshes import FEW_CELLS, partitioner
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.ranks import together
 
-_FEW_CELLS = 100  # a rank; graph partitioners fail on some very small graphs
 _BOOKKEEPING = ("vtk", "gmsh:geometrical", "gmsh:bounding")  # arrays that writers add unasked
 
 
@@ -51,7 +50,7 @@ def mesh_of(body: Body | None, comm: MPI.Comm) -> Mesh:
     cells = body.cells.nodes if body else np.empty((0, NODES[shape][degree - 1]), dtype=np.int64)
     x = body.x if body else np.empty((0, dim))
     element = basix.ufl.element("Lagrange", shape, degree, shape=(dim,))
-    split = partitioner(count < _FEW_CELLS * comm.size, dim) if comm.size > 1 else None
+    split = partitioner(count < FEW_CELLS * comm.size, dim) if comm.size > 1 else None
     return keep_input_order(create_mesh(comm, cells, element, x, split))
 
 

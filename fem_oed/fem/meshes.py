@@ -16,7 +16,7 @@ from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError
 
 _SLAB_RANKS = 4  # up to here, a graph partition takes longer than its shorter cuts save
-_FEW_CELLS = 100  # a rank; on very small graphs the partitioners fail, or print complaints
+FEW_CELLS = 100  # a rank; on very small graphs the partitioners fail, or print complaints
 
 
 def interval(
@@ -76,7 +76,7 @@ def _with_neighbours(comm: MPI.Comm, ends: Any, owners: Any, parts: int) -> Any:
 
 
 def _partition(comm: MPI.Comm, counts: list[int]) -> dict[str, Any]:
-    slabs = comm.size <= _SLAB_RANKS or math.prod(counts) < _FEW_CELLS * comm.size
+    slabs = comm.size <= _SLAB_RANKS or math.prod(counts) < FEW_CELLS * comm.size
     split = partitioner(slabs, len(counts)) if comm.size > 1 else None
     return {"ghost_mode": GhostMode.none, "partitioner": split}
 

@@ -15,6 +15,7 @@ from fem_oed.fem.compiler import compiling
 from fem_oed.fem.element_model import FiniteElementModel
 from fem_oed.fem.fields import Transient, current, made_of, set_time
 from fem_oed.fem.linear_model import LinearModel
+from fem_oed.fem.nodal import set_owned
 from fem_oed.fem.point_sources import PointSource
 from fem_oed.fem.sensitivity import Equation
 from fem_oed.fem.snapshot import Snapshot
@@ -42,7 +43,10 @@ def _configure(newton: PETSc.SNES) -> None:
 
 
 def _with_fixed_rules(form: ufl.Form) -> ufl.Form:
-    """The form with its quadrature stated, since UFL would guess another for its derivative."""
+    """The form with its quadrature stated, since UFL would guess another for its derivative.
+
+    Unlike `with_stated_rules`, it gives each integral the rule for its own degree.
+    """
     mesh, integrals = form.ufl_domain(), []
     curved = mesh.ufl_coordinate_element().embedded_superdegree * mesh.topological_dimension
     for integral in form.integrals():
@@ -118,15 +122,11 @@ class NonlinearModel(FiniteElementModel):
         _configure(self._newton.solver)
         self._point_load = self._newton.b.duplicate()
 
-    def _set(self, function: fem.Function, state: Array) -> None:
-        function.x.array[: self.layout.local] = state
-        function.x.scatter_forward()
-
     def _solve_stage(self, number: int, start: Array) -> Array:
         time, newton = self._stage_time(number), self._newton
         with self._given.at(time):
-            self._set(self._start, start)
-            self._set(self._u, start)
+            set_owned(self._start, start)
+            set_owned(self._u, start)
             self._length.value[...] = self._stage_length(number)
             load = self._length.value * self._points.load()
             self._point_load.array_w[:] = np.where(self.constrained, 0, load)
@@ -163,7 +163,7 @@ class NonlinearModel(FiniteElementModel):
     def _rounding(self, state: Array) -> Array:
         """What is left of those norms when the state is as good as it gets."""
         jacobian = self._newton.A
-        self._set(self._u, state)
+        set_owned(self._u, state)
         jacobian.zeroEntries()
         assemble_matrix(jacobian, self._newton.J, bcs=[current(bc) for bc in self.bcs])
         jacobian.assemble()
@@ -199,7 +199,7 @@ class NonlinearModel(FiniteElementModel):
 
         def update(time: float) -> None:
             set_time([self._residual], time)
-            self._set(self._u, state_at[time])
+            set_owned(self._u, state_at[time])
 
         jacobian = ufl.derivative(current(self._residual), self._u, ufl.TrialFunction(self.V))
         with self._given.at(self._stage_time(1)):

@@ -1,4 +1,4 @@
-"""A site's plan: its polygon with holes, and the lines, zones and points that have names."""
+"""A site's outline: its polygon with holes, and the lines, zones and points that have names."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -53,7 +53,7 @@ def segments_of(lines: Any) -> Array:
 
 
 def read(path: Path, projection: Projection | None) -> Outline:
-    """The plan in a GeoJSON file."""
+    """The outline in a GeoJSON file."""
     features, notes = geojson.read(path, projection)
     site, others = _site_and_others(features)
     diagonal = _diagonal(site.shape)

@@ -59,15 +59,15 @@ def read_outline(
 
 
 def load_outline(path: Path, projection: Projection | None, comm: MPI.Comm) -> "Outline":
-    """The plan in a file, on every rank. Collective."""
+    """The outline in a file, on every rank. Collective."""
     from fem_oed.fem import outline
 
     with reading(path):
-        plan = on_root(comm, lambda: outline.read(path, projection))
-        doubts = projection.doubts(plan.edges.mean(axis=(0, 1))) if projection else []
-    for note in plan.notes + doubts:
+        found = on_root(comm, lambda: outline.read(path, projection))
+        doubts = projection.doubts(found.edges.mean(axis=(0, 1))) if projection else []
+    for note in found.notes + doubts:
         warn(f"{path}: {note}")
-    return plan
+    return found
 
 
 def mesh_outline(
@@ -78,7 +78,7 @@ def mesh_outline(
     fine_size: float | None,
     comm: MPI.Comm,
 ) -> tuple[Mesh, Groups]:
-    """As `read_outline`, for the plan that was read from `path`. Collective."""
+    """As `read_outline`, for the outline that was read from `path`. Collective."""
     size = positive("size", size)
     fine_size = positive("fine_size", size / _FINER if fine_size is None else fine_size)
     if not size / _FINEST <= fine_size <= size:

@@ -13,8 +13,9 @@ from ufl.utils.stacks import StackDict
 
 from fem_oed.fem.fields import coefficient, current, varies_in_space
 from fem_oed.fem.location import locate_sites
-from fem_oed.fem.probes import ball_columns, component_path, point_columns
+from fem_oed.fem.probes import ball_columns, point_columns
 from fem_oed.fem.spaces import layout_of
+from fem_oed.fem.subspaces import component_path
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.checks import positive
 from fem_oed.runtime.errors import InputError

@@ -16,8 +16,8 @@ from scipy import sparse
 
 from fem_oed.fem import assembly
 from fem_oed.fem.compiler import compile_expression, compile_form
-from fem_oed.fem.fields import Transient, at_every_node
-from fem_oed.fem.probes import component_rows, scalar_spaces
+from fem_oed.fem.fields import Transient
+from fem_oed.fem.nodal import at_every_node
 from fem_oed.fem.spaces import (
     cell_dof_ids,
     cell_dofs,
@@ -26,6 +26,7 @@ from fem_oed.fem.spaces import (
     owned_cells,
     require_continuous,
 )
+from fem_oed.fem.subspaces import component_rows, scalar_spaces
 from fem_oed.linalg.layout import Layout
 from fem_oed.linalg.matrices import from_petsc
 from fem_oed.linalg.operator import Operator, diagonal, product
@@ -273,6 +274,7 @@ class _Parts:
         self.A, self.N = from_petsc(A, layout, layout), from_petsc(N, layout, layout)
         self.elliptic = Solver(A, layout, "fem_oed_prior_", dimension, definite=True)
         self.mass = Solver(N, layout, "fem_oed_mass_", dimension, definite=True)
+        # What a pinned node's two diagonal entries add to log det N − 2 log det A.
         self.pinned_log = math.log(N_entry) - 2 * math.log(A_entry)
         self._layout, self._matrices = layout, (A, N)
 

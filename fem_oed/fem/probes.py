@@ -1,7 +1,6 @@
 """Sparse columns that read a finite-element function at points, or average it around them."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import basix
 import numpy as np
@@ -12,47 +11,11 @@ from fem_oed.fem.balls import ball_rule
 from fem_oed.fem.cell_maps import CellMaps
 from fem_oed.fem.location import Location, cells_near
 from fem_oed.fem.spaces import global_dofs
-from fem_oed.runtime.arrays import Array, Indices, Mask
+from fem_oed.fem.subspaces import Component, scalar_spaces
+from fem_oed.runtime.arrays import Array, Indices
 from fem_oed.runtime.errors import InputError
 
-Component = tuple[int, ...]
 Entries = tuple[Indices, Indices, Array]  # local dofs (ghosts too), columns, values
-
-
-def scalar_spaces(V: FunctionSpace) -> dict[Component, FunctionSpace]:
-    """The innermost subspaces of V, by the indices that `sub` takes to reach them."""
-    if not V.num_sub_spaces:
-        return {(): V}
-    return {
-        (i, *rest): space
-        for i in range(V.num_sub_spaces)
-        for rest, space in scalar_spaces(V.sub(i)).items()
-    }
-
-
-def component_path(V: FunctionSpace, given: Any, name: str = "component") -> Component:
-    """The one scalar part of V that a user names: `i`, `(i, j)`, or None if V is scalar."""
-    path = () if given is None else tuple(np.atleast_1d(given).tolist())
-    known = list(scalar_spaces(V))
-    if path not in known:
-        choices = ", ".join(str(c[0] if len(c) == 1 else c) for c in known)
-        mend = "is scalar: leave it out" if known == [()] else f"needs one of {choices}"
-        raise InputError(f"{name} is {given}, but the space {mend}.")
-    return path
-
-
-def components_within(V: FunctionSpace, given: Any) -> list[Component]:
-    """The scalar parts of a component, which may be a vector itself. None stands for all of V."""
-    path = () if given is None else tuple(np.atleast_1d(given).tolist())
-    within = [known for known in scalar_spaces(V) if known[: len(path)] == path]
-    return within or [component_path(V, given)]
-
-
-def component_rows(V: FunctionSpace, components: Sequence[Component]) -> Mask:
-    """Which of V's owned dofs belong to some of its scalar parts."""
-    spaces, owned = scalar_spaces(V), V.dofmap.index_map.size_local * V.dofmap.index_map_bs
-    dofs = np.concatenate([spaces[path].dofmap.list.ravel() for path in components])
-    return np.isin(np.arange(owned), dofs)
 
 
 def basis(space: FunctionSpace, reference: Array) -> Array:

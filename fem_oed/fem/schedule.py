@@ -26,7 +26,7 @@ class Schedule:
 
     def __init__(self, changes: Sequence[tuple[Variable, Array]], time: TimeGrid) -> None:
         self._values = {
-            variable: [variable.spread(variable.mean + column) for column in change.T]
+            variable: [variable.local_array(variable.mean + column) for column in change.T]
             for variable, change in changes
         }
         self._varying = [variable for variable, values in self._values.items() if len(values) > 1]

@@ -15,7 +15,8 @@ from ufl.algorithms.analysis import extract_type
 from fem_oed.fem import assembly
 from fem_oed.fem.boundary import FormulaCondition
 from fem_oed.fem.compiler import compile_expression, compile_form
-from fem_oed.fem.fields import current, nodal_values, state_function
+from fem_oed.fem.fields import current
+from fem_oed.fem.nodal import nodal_values, set_owned, state_function
 from fem_oed.fem.point_sources import PointLoads
 from fem_oed.fem.snapshot import Snapshot, inputs_of, key_of, values_of
 from fem_oed.fem.spaces import cell_dofs, global_dofs, layout_of
@@ -189,9 +190,8 @@ class Sensitivity:
         equation, numbers = self._equation, self._variable.space is None
         with equation.snapshot.at(time):
             if state is not None and start is not None:
-                for function, owned in ((equation.state, state), (equation.change, state - start)):
-                    function.x.array[: len(owned)] = owned
-                    function.x.scatter_forward()
+                set_owned(equation.state, state)
+                set_owned(equation.change, state - start)
             derivative, size = self._of_numbers() if numbers else self._of_field()
         if not np.isfinite(size):
             raise InputError(

@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from numpy.typing import ArrayLike
 from scipy.sparse import csc_array, hstack
 
+from fem_oed.fem import assembly
 from fem_oed.fem.compiler import compile_form
 from fem_oed.fem.fields import require_mesh
 from fem_oed.fem.location import locate_sites
-from fem_oed.fem.probes import Component, ball_columns, component_path, point_columns
+from fem_oed.fem.probes import ball_columns, point_columns
 from fem_oed.fem.spaces import layout_of
+from fem_oed.fem.subspaces import Component, component_path
 from fem_oed.operators.sensors import Sensors, reading_operator
 from fem_oed.runtime.errors import InputError
 
@@ -124,11 +126,8 @@ def _column(V: fem.FunctionSpace, form: ufl.Form, key: str) -> csc_array:
             "state's space, such as u * ds."
         )
     require_mesh(V.mesh, form, key)
-    vector = fem.assemble_vector(
-        compile_form(ufl.replace(form, {arguments[0]: ufl.TestFunction(V)}))
-    )
-    vector.scatter_reverse(la.InsertMode.add)
-    owned = vector.array[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs]
+    linear = ufl.replace(form, {arguments[0]: ufl.TestFunction(V)})
+    owned = assembly.vector(compile_form(linear), V)
     total = V.mesh.comm.allreduce(float(np.abs(owned).sum()))
     if not 0 < total < np.inf:
         cause = "zero for every state" if total == 0 else "not finite"

@@ -29,10 +29,16 @@ class Stage:
     """
 
     def __init__(
-        self, N: PETSc.Mat, A: PETSc.Mat, length: float, layout: Layout, fixed: Mask, dimension: int
+        self,
+        N: PETSc.Mat,
+        A: PETSc.Mat,
+        length: float,
+        layout: Layout,
+        constrained: Mask,
+        dimension: int,
     ) -> None:
         self._N, self._A, self._layout, self._dimension = N, A, layout, dimension
-        self._rows, self._free = assembly.global_rows(N, fixed), ~fixed
+        self._rows, self._free = assembly.global_rows(N, constrained), ~constrained
         self._weights = np.abs(N.getDiagonal().array_r)
         self._entry = assembly.typical_entry(N if N.norm() else A)
         N.zeroRows(self._rows, 0.0)
@@ -74,14 +80,14 @@ class Stage:
 
 
 def steady_stage(
-    N: PETSc.Mat, A: PETSc.Mat, layout: Layout, fixed: Mask, dimension: int, when: str
+    N: PETSc.Mat, A: PETSc.Mat, layout: Layout, constrained: Mask, dimension: int, when: str
 ) -> Stage:
     """The stage that solves 𝒜U = l, unless that has no unique solution. It sets N to zero."""
     N.zeroEntries()
-    stage = Stage(N, A, 1.0, layout, fixed, dimension)
+    stage = Stage(N, A, 1.0, layout, constrained, dimension)
     # A load of the size of each row's entries gives a result of the size of the condition number.
     sizes = np.abs(A.getDiagonal().array_r) + assembly.typical_entry(A) * _LEAST_ROW
-    load = (~fixed * sizes)[:, None] * (1.5 + signs(layout, 1, 0, "uniqueness") / 2)
+    load = (~constrained * sizes)[:, None] * (1.5 + signs(layout, 1, 0, "uniqueness") / 2)
     growth = np.inf
     with suppress(ComputationError):
         growth = layout.largest(stage.solve(None, load))[0]

@@ -101,10 +101,10 @@ class Variable:
         return expand_derivatives(ufl.derivative(item, theta, argument))
 
     def set(self, values: Array) -> None:
-        """Give θ these values, as `spread` makes them."""
+        """Give θ these values, as `local_array` makes them."""
         self._values[...] = values
 
-    def spread(self, owned: Array) -> Array:
+    def local_array(self, owned: Array) -> Array:
         """From rows in `layout` to an array like θ's own, with a field's ghosts. Collective."""
         if self.space is None:
             return self.layout.gather(owned).reshape(self._values.shape)

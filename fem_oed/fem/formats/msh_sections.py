@@ -65,10 +65,8 @@ class Numbers:
 
     def whole(self, values: np.ndarray) -> np.ndarray:
         """Numbers that must be integers, as such."""
-        if (
-            values.dtype.kind == "f"
-            and not (np.isfinite(values) & (values == values.round())).all()
-        ):
+        is_real = values.dtype.kind == "f"
+        if is_real and not (np.isfinite(values) & (values == values.round())).all():
             raise InputError(f"${self.name} has a fraction for a tag. Save the mesh again.")
         return values.astype(np.int64)
 

@@ -118,10 +118,10 @@ class Variable:
         """The index of each dimension that is not `free`: the selected one, or its only one."""
         sizes = dict(zip(self.data.dimensions, self.data.shape, strict=True))
         others = [dimension for dimension in sizes if dimension not in free]
-        for key in select.keys() - set(others):
+        if stray := [key for key in select if key not in others]:
             raise InputError(
-                f"{self.name!r} has no dimension {key!r} to select from. Besides space and time it "
-                f"has: {', '.join(others) or 'none'}."
+                f"{self.name!r} has no dimension {stray[0]!r} to select from. Besides space and "
+                f"time it has: {', '.join(others) or 'none'}."
             )
         return {key: self._level(key, sizes[key], select.get(key)) for key in others}
 
