@@ -75,12 +75,11 @@ class LongPosterior:
         # The filter's own answer is tested by the full model, and nearly always needs no more.
         weights, iterations = inverse @ innovation, 1
         residual = innovation - self._covariance @ weights
-        pairs = (
-            np.column_stack([innovation, residual]),
-            np.column_stack([weights, inverse @ residual]),
-        )
-        first, left = np.sqrt(np.abs(readings.dots(*pairs)))
-        largest = readings.largest(pairs[0])
+        correction = inverse @ residual
+        # The innovation and the residual, measured in the filter's norm and by their largest entry.
+        both = np.column_stack([innovation, residual])
+        first, left = np.sqrt(np.abs(readings.dots(both, np.column_stack([weights, correction]))))
+        largest_innovation, largest_residual = readings.largest(both)
         if left > tolerance * first:
             step, more = conjugate_gradients(
                 self._covariance,
@@ -91,9 +90,9 @@ class LongPosterior:
                 prefix="fem_oed_map_",
             )
             weights, iterations = weights + step, 1 + more
-        elif largest[1] > _UNEXPLAINED * largest[0]:
+        elif largest_residual > _UNEXPLAINED * largest_innovation:
             # That norm forgives an error where the prior spread is huge, as in a growing mode.
-            weights, iterations = pairs[1].sum(axis=1), 2
+            weights, iterations = weights + correction, 2
         found = self._update(weights[:, None])[:, 0]
         found += forecast()
         self._last = None

@@ -27,7 +27,7 @@ _KRYLOV = 30  # vectors on which one state crosses a window of many steps
 _ROUNDING = 1e-14  # of a correlation matrix's largest eigenvalue
 
 
-class Columns:
+class GrowingBlock:
     """A block of vectors that grows, and that keeps its inner products with other such blocks."""
 
     def __init__(self, layout: Layout, capacity: int) -> None:
@@ -37,7 +37,7 @@ class Columns:
         self.vectors = self._store[:, :0]
         self._products: dict[tuple[int, int], Array] = {}
 
-    def extend(self, block: Array) -> "Columns":
+    def extend(self, block: Array) -> "GrowingBlock":
         """Add some vectors."""
         known = self.vectors.shape[1]
         self.vectors = self._store[:, : known + block.shape[1]]
@@ -45,10 +45,11 @@ class Columns:
         return self
 
     def read_by(
-        self, functionals: "Columns", weight: Operator | None = None, symmetric: bool = False
+        self, functionals: "GrowingBlock", weight: Operator | None = None, symmetric: bool = False
     ) -> Array:
         """FᵀTX on every rank, for functionals F, a weight T (default I) and these vectors X."""
         left, inner, key = functionals.vectors, self.layout.inner, (id(functionals), id(weight))
+        # Only the rows and columns that are new since the last call are computed.
         old = self._products.get(key, np.zeros((0, 0)))
         rows, cols = old.shape
         new, new_left = self.vectors[:, cols:], left[:, rows:]
@@ -77,18 +78,18 @@ class Source:
     """
 
     uncertainty: Uncertainty
-    values: Columns | None
+    values: GrowingBlock | None
     mixing: Array
-    added: dict[int, Columns]
+    added: dict[int, GrowingBlock]
 
 
 def whitening(gram: Array) -> Array:
     """An R with RᵀGR = I for a covariance matrix G, without the directions lost in rounding."""
-    spreads = np.sqrt(gram.diagonal().clip(0))
-    spreads[spreads == 0] = 1
-    values, vectors = np.linalg.eigh(gram / spreads / spreads[:, None])
+    stds = np.sqrt(gram.diagonal().clip(0))
+    stds[stds == 0] = 1
+    values, vectors = np.linalg.eigh(gram / stds / stds[:, None])
     keep = values > _ROUNDING * values.max(initial=0)
-    return vectors[:, keep] / np.sqrt(values[keep]) / spreads[:, None]
+    return vectors[:, keep] / np.sqrt(values[keep]) / stds[:, None]
 
 
 def _in_turn(operators: Sequence[Operator], block: Array) -> Array:
@@ -102,33 +103,37 @@ def _in_turn(operators: Sequence[Operator], block: Array) -> Array:
 class _Field:
     """An uncertain field's covariance with the functionals that the model keeps of it."""
 
-    def __init__(self, uncertainty: Uncertainty, functionals: Columns, capacity: int) -> None:
-        self._each, layout = uncertainty, uncertainty.covariance.layout
-        self._values = Columns(layout, capacity)
+    def __init__(self, uncertainty: Uncertainty, functionals: GrowingBlock, capacity: int) -> None:
+        self._uncertainty, layout = uncertainty, uncertainty.covariance.layout
+        self._values = GrowingBlock(layout, capacity)
         self._feeds = [] if uncertainty.response is None else uncertainty.feeds
-        self.functionals = Columns(layout, capacity) if self._feeds else functionals
-        self._fed = {B: Columns(functionals.layout, capacity) for B in dict.fromkeys(self._feeds)}
+        self.functionals = GrowingBlock(layout, capacity) if self._feeds else functionals
+        self._fed = {
+            B: GrowingBlock(functionals.layout, capacity) for B in dict.fromkeys(self._feeds)
+        }
 
     def cover(self, functionals: Array) -> None:
         """Take in some more functionals of the state."""
         if self._feeds:
             functionals = _in_turn([B.T for B in self._feeds], functionals)
             self.functionals.extend(functionals)
-        values = self._each.covariance.operator @ functionals
+        values = self._uncertainty.covariance.operator @ functionals
         self._values.extend(values)
         for B, columns in self._fed.items():
             columns.extend(B @ values)
 
     def source(self) -> Source:
-        times = self._each.times.tolist()
+        times = self._uncertainty.times.tolist()
         added = [self._fed[B] for B in self._feeds] or [self._values] * len(times)
         mixing = whitening(self._values.read_by(self.functionals, symmetric=True))
-        return Source(self._each, self._values, mixing, dict(zip(times, added, strict=True)))
+        return Source(self._uncertainty, self._values, mixing, dict(zip(times, added, strict=True)))
 
 
 def _numbers_source(unknown: Uncertainty, layout: Layout) -> Source:
     tables = {id(table): table for table in unknown.tables}
-    held = {key: Columns(layout, table.shape[1]).extend(table) for key, table in tables.items()}
+    held = {
+        key: GrowingBlock(layout, table.shape[1]).extend(table) for key, table in tables.items()
+    }
     added = {time: held[id(table)] for time, table in enumerate(unknown.tables, 1)}
     return Source(unknown, None, unknown.numbers_factor, added)
 
@@ -159,14 +164,14 @@ class LowRankModel:
         self.sensors = len(system.sites)
         self.capacity = int(min(most, self._room() - self.sensors))
         width = max(self.capacity, 0) + self.sensors
-        self.functionals = Columns(layout, width)
+        self.functionals = GrowingBlock(layout, width)
         if self._pencil:
             self._shift = Shift(model, _SHIFT)
-            self._vectors, weights = Columns(layout, 0), self._pencil.weights
+            self._vectors, weights = GrowingBlock(layout, 0), self._pencil.weights
             self.images = [self._vectors] * model.time.windows
         else:
             weights = np.ones(layout.local)
-            self._stepped = {M: Columns(layout, width) for M in dict.fromkeys(model.windows)}
+            self._stepped = {M: GrowingBlock(layout, width) for M in dict.fromkeys(model.windows)}
             self.images = [self._stepped[M] for M in model.windows]
         self._basis = Basis(layout, weights, width)
         self._fields = [_Field(each, self.functionals, width) for each in prior.fields]

@@ -9,17 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dpstrf
 
-from fem_oed.assimilation.low_rank_model import Columns, LowRankModel, Source
-from fem_oed.criteria.triangular import cholesky
+from fem_oed.assimilation.low_rank_model import GrowingBlock, LowRankModel, Source
+from fem_oed.criteria.triangular import cholesky, pivoted_factor
 from fem_oed.runtime.arrays import Array
 
-Field = tuple[Columns, Array]  # vectors, and their coefficients for each of some columns
+_DROPPED = 1e-15  # of the largest variance: what a narrower factor may lose of any
+
+Combination = tuple[GrowingBlock, Array]  # vectors, and their coefficients for each of some columns
 
 
 @dataclass(frozen=True)
-class Slot:
+class SlotCovariance:
     """The covariances of one slot of the trajectory, as sums.
 
     Attributes:
@@ -30,17 +31,9 @@ class Slot:
     """
 
     whole: list[tuple[Source, float]]
-    squares: list[Field]
-    pairs: list[tuple[Field, Field]]
-    explained: list[Field]
-
-
-def narrow_factor(covariance: Array, cut: float = 1e-15) -> Array:
-    """A factor with few columns, which misses each variance by `cut` of the largest at most."""
-    if not covariance.any():
-        return covariance[:, :0]
-    upper, order, rank, _ = dpstrf(covariance, tol=cut * covariance.diagonal().max())
-    return np.triu(upper[:rank]).T[np.argsort(order)]
+    squares: list[Combination]
+    pairs: list[tuple[Combination, Combination]]
+    explained: list[Combination]
 
 
 class _Arrivals:
@@ -52,8 +45,8 @@ class _Arrivals:
         cross: By value, the covariance of its numbers with the whitened readings.
     """
 
-    def __init__(self, source: Source, functionals: Columns) -> None:
-        self.source, self.each = source, source.uncertainty
+    def __init__(self, source: Source, functionals: GrowingBlock) -> None:
+        self.source, self.uncertainty = source, source.uncertainty
         self.entries = {time: entry for entry, time in enumerate(source.added)}
         seen = {
             columns: columns.read_by(functionals) @ source.mixing
@@ -63,12 +56,12 @@ class _Arrivals:
         self.cross: list[Array] = []
 
     def scale(self, time: int) -> float:
-        return float(self.each.scales[self.entries[time]])
+        return float(self.uncertainty.scales[self.entries[time]])
 
     def is_remembered(self, time: int) -> bool:
         """Whether a value after this time correlates with one up to it."""
-        later = np.flatnonzero(self.each.times > time)
-        return bool(len(later) and self.each.correlation.memory[later[0]])
+        later = np.flatnonzero(self.uncertainty.times > time)
+        return bool(len(later) and self.uncertainty.correlation.memory[later[0]])
 
 
 class LowRankPosterior:
@@ -103,7 +96,7 @@ class LowRankPosterior:
                 later = self._steps[time - 1].T @ (self._seen[time].T @ adjoint)
         total = np.eye(count)
         for each in self._arrivals:
-            each.cross = each.each.correlation.correlate(loads[each])
+            each.cross = each.uncertainty.correlation.correlate(loads[each])
             for load, cross in zip(loads.pop(each), each.cross, strict=True):
                 total += load.T @ cross
         if count:
@@ -111,17 +104,19 @@ class LowRankPosterior:
             for each in self._arrivals:
                 each.cross = [cross @ inverse for cross in each.cross]
 
-    def _slot(self, time: int, root: Array, cross: Array, links: dict[_Arrivals, Array]) -> Slot:
-        slot = Slot([], [], [], [])
+    def _slot(
+        self, time: int, factor: Array, cross: Array, links: dict[_Arrivals, Array]
+    ) -> SlotCovariance:
+        slot = SlotCovariance([], [], [], [])
         images = self._model.images[time - 1]
         if time:
-            slot.squares.append((images, root))
+            slot.squares.append((images, factor))
             slot.explained.append((images, cross))
         for each in self._arrivals:
             if time in each.entries:
                 added, scale = each.source.added[time], each.scale(time)
                 mixing = scale * each.source.mixing
-                if each.each.response is None:
+                if each.uncertainty.response is None:
                     slot.whole.append((each.source, scale**2))
                 else:
                     slot.squares.append((added, mixing))
@@ -130,24 +125,29 @@ class LowRankPosterior:
                 slot.explained.append((added, mixing @ each.cross[each.entries[time]]))
         return slot
 
-    def _states(self, times: Sequence[int]) -> Iterator[tuple[int, Slot]]:
+    def _states(self, times: Sequence[int]) -> Iterator[tuple[int, SlotCovariance]]:
         """Carry the coordinates' covariances: with themselves, the readings and the sources."""
-        root, cross = np.zeros((0, 0)), np.zeros((0, len(self._system.listed)))
+        factor, cross = np.zeros((0, 0)), np.zeros((0, len(self._system.listed)))
         links: dict[_Arrivals, Array] = {}  # with a source's latest numbers
         kept, last = slice(self._model.sensors, None), max(times, default=-1)
         for time in range(last + 1):
             arriving = [each for each in self._arrivals if time in each.entries]
             for each in arriving:
                 if each in links:
-                    links[each] = each.each.correlation.memory[each.entries[time]] * links[each]
+                    links[each] = (
+                        each.uncertainty.correlation.memory[each.entries[time]] * links[each]
+                    )
             if time in times and (time or arriving):
-                yield time, self._slot(time, root, cross, links)
+                yield time, self._slot(time, factor, cross, links)
             if time == last:
                 return
             step = self._steps[time]
             carry = step @ self._seen[time][kept]
-            root, cross = carry @ root, carry @ cross
-            covariance, links = root @ root.T, {each: carry @ link for each, link in links.items()}
+            factor, cross = carry @ factor, carry @ cross
+            covariance, links = (
+                factor @ factor.T,
+                {each: carry @ link for each, link in links.items()},
+            )
             for each in arriving:
                 feed = each.scale(time) * (step @ each.seen[time][kept])
                 covariance += feed @ feed.T
@@ -158,13 +158,13 @@ class LowRankPosterior:
                 link = links.pop(each, 0.0) + feed
                 if each.is_remembered(time):
                     links[each] = link
-            root = narrow_factor(covariance)
+            factor = pivoted_factor(covariance, _DROPPED * covariance.diagonal().max(initial=0))
 
-    def slots(self, wanted: Sequence[int]) -> Iterator[tuple[int, Slot]]:
+    def slots(self, wanted: Sequence[int]) -> Iterator[tuple[int, SlotCovariance]]:
         """Some slots, each a state or a value of an unknown field."""
         yield from self._states([slot for slot in wanted if slot < len(self._seen)])
         for each in self._arrivals:
-            source, unknown = each.source, each.each
+            source, unknown = each.source, each.uncertainty
             if unknown.response is None or source.values is None:
                 continue
             entries = {
@@ -173,4 +173,4 @@ class LowRankPosterior:
             for slot in sorted(entries.keys() & set(wanted)):
                 scale, cross = unknown.scales[entries[slot]], each.cross[entries[slot]]
                 explained = source.values, scale * (source.mixing @ cross)
-                yield slot, Slot([(source, scale**2)], [], [], [explained])
+                yield slot, SlotCovariance([(source, scale**2)], [], [], [explained])

@@ -5,8 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
-from fem_oed.assimilation.low_rank_model import Columns, LowRankModel, Source
-from fem_oed.assimilation.low_rank_posterior import Field, LowRankPosterior, Slot
+from fem_oed.assimilation.low_rank_model import GrowingBlock, LowRankModel, Source
+from fem_oed.assimilation.low_rank_posterior import Combination, LowRankPosterior, SlotCovariance
 from fem_oed.assimilation.posterior import Posterior
 from fem_oed.linalg.draws import signs
 from fem_oed.linalg.layout import Layout
@@ -42,15 +42,16 @@ def _growing(model: LowRankModel) -> Iterator[tuple[LowRankPosterior, bool]]:
             tick()
 
 
-def _lift(field: Field) -> Array:
-    return (field[1].T @ field[0].vectors.T).T
+def _lift(combination: Combination) -> Array:
+    block, coefficients = combination
+    return (coefficients.T @ block.vectors.T).T
 
 
 def _dots(left: Array, right: Array) -> Array:
     return np.einsum("ij,ij->i", left, right)
 
 
-def _at_nodes(slot: Slot, diagonals: dict[Uncertainty, Array]) -> Array:
+def _at_nodes(slot: SlotCovariance, diagonals: dict[Uncertainty, Array]) -> Array:
     """A slot's prior and posterior variances, side by side."""
     explained = sum(map(_lift, slot.explained[1:]), _lift(slot.explained[0]))
     prior = np.zeros(len(explained))
@@ -115,8 +116,9 @@ def nodal_variances(
             continue
         changes.append(max(_change(layouts[slot], found[slot], before[slot]) for slot in slots))
         error = _remaining(changes)
-        for slot, miss in model.misses(slots) if error <= TOLERANCE or is_last else []:
-            error = max(error, _share_missed(layouts[slot], miss[:, 0], found[slot]))
+        if error <= TOLERANCE or is_last:
+            for slot, miss in model.misses(slots):
+                error = max(error, _share_missed(layouts[slot], miss[:, 0], found[slot]))
         if error <= TOLERANCE:
             break
     prior_by_slot, left_by_slot = ({s: both[:, i] for s, both in found.items()} for i in range(2))
@@ -128,12 +130,14 @@ class _Traces:
 
     def __init__(self, layout: Layout, weight: Operator, seed: int) -> None:
         self._layout, self._weight = layout, weight
-        self._probes = Columns(layout, _PROBES).extend(signs(layout, _PROBES, seed, "trace"))
+        self._probes = GrowingBlock(layout, _PROBES).extend(signs(layout, _PROBES, seed, "trace"))
         self._sampled: dict[Uncertainty, Array] = {}
 
-    def _of_pair(self, left: Field, right: Field) -> float:
-        form = right[0].read_by(left[0], self._weight, symmetric=left[0] is right[0])
-        return float(np.sum(left[1] * (form @ right[1])))
+    def _of_pair(self, left: Combination, right: Combination) -> float:
+        """tr(XᵀTY) for two combinations X and Y."""
+        (left_block, left_coefficients), (right_block, right_coefficients) = left, right
+        form = right_block.read_by(left_block, self._weight, symmetric=left_block is right_block)
+        return float(np.sum(left_coefficients * (form @ right_coefficients)))
 
     def _of_whole(self, source: Source) -> Array:
         """For each probe: exact on what the model holds of a field, and sampled on the rest."""
@@ -146,14 +150,16 @@ class _Traces:
         held = values, source.mixing
         return self._of_pair(held, held) + self._sampled[each] - _dots(left, right)
 
-    def left_in(self, slot: Slot) -> Array:
+    def left_in(self, slot: SlotCovariance) -> Array:
         """Each probe's estimate for a slot's posterior covariance."""
         total = np.zeros(_PROBES) + sum(share * self._of_whole(each) for each, share in slot.whole)
-        total += sum(self._of_pair(field, field) for field in slot.squares)
+        total += sum(self._of_pair(combination, combination) for combination in slot.squares)
         total += 2 * sum(self._of_pair(*pair) for pair in slot.pairs)
         for left, right in combinations(slot.explained, 2):
             total -= 2 * self._of_pair(left, right)
-        return total - sum(self._of_pair(field, field) for field in slot.explained)
+        return total - sum(
+            self._of_pair(combination, combination) for combination in slot.explained
+        )
 
 
 def traces(

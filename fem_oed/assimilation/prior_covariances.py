@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fem_oed.assimilation.low_rank_posterior import narrow_factor
+from fem_oed.criteria.triangular import pivoted_factor
 from fem_oed.linalg.layout import Layout
 from fem_oed.linalg.operator import Operator
 from fem_oed.linalg.sizing import DENSE_LIMIT
@@ -107,7 +107,8 @@ def _lagged_factors(window: Operator, weight: Operator, lags: int) -> Iterator[A
     form = layout.inner(dense, weight @ dense)
     # Rows are scaled alike before anything is dropped, since their units may differ.
     sizes = np.sqrt(form.diagonal().clip(1e-300))[:, None]
-    factor = (sizes * narrow_factor(form / sizes / sizes.T, _DROPPED))[layout.owned]
+    scaled = form / sizes / sizes.T
+    factor = (sizes * pivoted_factor(scaled, _DROPPED * scaled.diagonal().max()))[layout.owned]
     yield factor
     for _ in range(lags - 1):
         factor = _narrowed(layout, window.T @ factor)

@@ -103,7 +103,7 @@ def field_variances(
     samples: int = SAMPLES,
     seed: int = 0,
 ) -> Variances:
-    """Variances in some slots of the trajectory, which rise. The default weight is I.
+    """Variances in some slots of the trajectory, in rising order. The default weight is I.
 
     A small state's are exact. A large one's come from a low-rank model, unless they are weighted or
     samples would do better. `samples` limits the effort of both.

@@ -1,13 +1,16 @@
-"""Symmetric matrices over readings, such as K and G, seen one site's block at a time."""
+"""Symmetric matrices over readings, such as K and G, seen one site's block at a time.
+
+Rows are *site-major* here: row i·T + a is site i at time a. Sweeps are *time-major*, a·n_s + i.
+Where candidates are groups of readings, a "site" is such a group (see `grouped`).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 
 import numpy as np
-from scipy.linalg.lapack import dpstrf
 
-from fem_oed.criteria.triangular import cholesky, cholesky_by_qr, cholesky_in_place
+from fem_oed.criteria.triangular import cholesky, cholesky_by_qr, cholesky_in_place, pivoted_factor
 from fem_oed.operators.readings import Sites
 from fem_oed.runtime.arrays import Array
 
@@ -221,8 +224,9 @@ class DenseBlocks(BlockMatrix):
         """The matrix as a factor that leaves out what in it is only rounding."""
         matrix = self.array.reshape(self.sites * self.times, -1)
         scale = np.sqrt(np.maximum(matrix.diagonal(), np.finfo(float).tiny))
-        factor, pivots, rank, _ = dpstrf(matrix / scale / scale[:, None])
-        factor = np.triu(factor[: max(rank, 1)])[:, np.argsort(pivots)] * scale * bool(rank)
+        factor = pivoted_factor(matrix / scale / scale[:, None]).T * scale
+        if not len(factor):  # the matrix is zero
+            factor = np.zeros((1, len(matrix)))
         return FactoredBlocks(factor.reshape(-1, self.sites, self.times))
 
 

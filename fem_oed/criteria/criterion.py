@@ -19,7 +19,8 @@ _CEILING_ROWS = 3000  # of G, up to which scoring every site takes about a secon
 class State:
     """A partial design and the sites that may still join it. It never changes.
 
-    This base class scores every extension afresh; subclasses update a factorisation.
+    This base class scores every extension afresh; subclasses update a factorisation. A *site* is
+    an index among all the criterion's candidates, and a *place* is an index into `candidates`.
 
     Attributes:
         chosen: The sites so far, in the order they joined.
@@ -78,7 +79,8 @@ class State:
     def extended(self, place: int, rest: Indices) -> "State":
         """Add the candidate at `place` and keep those at the places `rest`."""
         chosen = (*self.chosen, int(self.candidates[place]))
-        return State(self.criterion, chosen, self.criterion.score(chosen), self.candidates[rest])
+        value = self.criterion.score(chosen)
+        return type(self)(self.criterion, chosen, value, self.candidates[rest])
 
 
 class Criterion(ABC):

@@ -49,8 +49,9 @@ class InformationDifference(Criterion):
     def rounding(self, size: int, value: float) -> float:
         """That of both terms. An N held entry by entry may be G less something, and as coarse."""
         own = self.whole.rounding(size, value) + self.nuisance.rounding(size, value)
-        subtracted = self.nuisance.gram.factor is None
-        return own + subtracted * EPS * self.whole.gram.largest_trace(size)
+        if self.nuisance.gram.factor is not None:
+            return own
+        return own + EPS * self.whole.gram.largest_trace(size)
 
 
 class _DifferenceState(State):
@@ -91,10 +92,8 @@ class _DifferenceState(State):
         whiteners = virtual_noise(nuisance)
         identity = np.eye(len(places) * gram.times).reshape(whole.array.shape)
         return DifferenceTangent(
-            *(
-                plus_identity(each).whitened(whiteners).array - identity
-                for each in (whole, nuisance)
-            )
+            plus_identity(whole).whitened(whiteners).array - identity,
+            plus_identity(nuisance).whitened(whiteners).array - identity,
         )
 
     def extended(self, place: int, rest: Indices) -> State:

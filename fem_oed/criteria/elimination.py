@@ -14,7 +14,7 @@ from fem_oed.criteria.triangular import above_identity, cholesky, cholesky_by_qr
 from fem_oed.runtime.arrays import Array, Indices
 
 
-class Columns:
+class ColumnCache:
     """A matrix's block columns. Costly ones are kept, about as many as a design has sensors."""
 
     def __init__(self, matrix: BlockMatrix) -> None:
@@ -89,7 +89,7 @@ class Elimination(ABC):
 class _ByCholesky(Elimination):
     """It asks G for its diagonal and for one block column a site."""
 
-    columns: Columns
+    columns: ColumnCache
     complements: Array
 
     @property
@@ -149,7 +149,7 @@ class _ByQR(Elimination):
         return FactoredBlocks(self.factor[:, places])
 
 
-def start_elimination(columns: Columns) -> Elimination:
+def start_elimination(columns: ColumnCache) -> Elimination:
     """I + G with nothing eliminated yet."""
     gram = columns.matrix
     everyone, no_panels = np.arange(gram.sites), Panels.of(np.empty((gram.sites, gram.times, 0)))

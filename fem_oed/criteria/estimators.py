@@ -46,6 +46,7 @@ def probe(
 ) -> Lanczos:
     """Lanczos on log|E| from each probe, in blocks as wide as their bases leave room for."""
     layout = matrix.rows
+    # So many Lanczos vectors fit, for all the probes of a block together.
     steps = Share.LANCZOS_BASES * rank_memory(layout.comm) / (8.0 * layout.counts.max())
     max_iterations = int(min(max_iterations, steps))
     width = max(steps / min(max_iterations, layout.size), min(8, steps / 200))

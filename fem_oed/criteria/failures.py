@@ -88,7 +88,10 @@ class AfterFailures(Criterion):
         return self.intact.ceiling(indices)
 
     def covers(self, clusters: Sequence[tuple[Sites, int]]) -> Iterator[tuple[int, ...]]:
-        """Whole clusters may be lost, if they have few sensors."""
+        """Whole clusters may be lost, if they have few sensors.
+
+        A loss is tried only if the failures that it leaves over cannot empty a further cluster.
+        """
         for size in range(self.failures, 0, -1):
             for lost in combinations(range(len(clusters)), size):
                 spare = self.failures - sum(clusters[number][1] for number in lost)

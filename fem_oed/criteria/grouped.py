@@ -36,9 +36,8 @@ class _GroupedBlocks(BlockMatrix):
         """The sites of some readings, and the readings' rows in a matrix of those sites alone."""
         sites, times = np.divmod(readings, self._matrix.times)
         own = np.unique(sites[readings >= 0])
-        return own, np.where(
-            readings >= 0, own.searchsorted(sites) * self._matrix.times + times, -1
-        )
+        rows = own.searchsorted(sites) * self._matrix.times + times
+        return own, np.where(readings >= 0, rows, -1)
 
     @cached_property
     def _diagonal(self) -> Array:

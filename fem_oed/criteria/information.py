@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_oed.criteria.blocks import BlockMatrix
 from fem_oed.criteria.criterion import Criterion, State
-from fem_oed.criteria.elimination import Columns, Elimination, start_elimination
+from fem_oed.criteria.elimination import ColumnCache, Elimination, start_elimination
 from fem_oed.criteria.relaxations import MOST_ROWS, Relaxation, information_relaxation
 from fem_oed.criteria.triangular import EPS, by_site, inverted, logdet
 from fem_oed.operators.readings import Sites
@@ -21,7 +21,7 @@ class Information(Criterion):
     def __init__(self, gram: BlockMatrix) -> None:
         self.gram = self.subset_matrix = gram
         self.sites, self.lazy = gram.sites, gram.lazy
-        self._columns = Columns(gram)
+        self._columns = ColumnCache(gram)
 
     def score(self, indices: Sites) -> float:
         """Φ of a design."""

@@ -11,7 +11,7 @@ from scipy.linalg import orth
 
 from fem_oed.criteria.criterion import Criterion, State
 from fem_oed.operators.readings import Sites
-from fem_oed.runtime.arrays import Array, Indices
+from fem_oed.runtime.arrays import Array
 
 
 class Pooled(Criterion):
@@ -28,7 +28,9 @@ class Pooled(Criterion):
 
     def __init__(self, nuisance: Array, responses: Array, target: Array, by_variance: bool) -> None:
         self.nuisance, self.responses, self._by_variance = nuisance, responses, by_variance
-        self._target, self.sites = target if by_variance else orth(target.T).T, nuisance.shape[1]
+        self.sites = nuisance.shape[1]
+        # Information depends only on the span of the target's rows.
+        self._target = target if by_variance else orth(target.T).T
 
     def values(self, information: Array) -> Array:
         """The criterion for any stack of sums Bᵀ(I + N)⁻¹B."""
@@ -90,16 +92,10 @@ class _PooledState(State):
         errors -= weights @ across.mT
         new = pooled.responses[:, self.candidates] - weights @ responses[:, None]
         known = (responses.mT @ inverse @ responses).sum(axis=0)
-        return (
-            pooled.values(known + (new.mT @ np.linalg.solve(errors, new)).sum(axis=0)) - self.value
-        )
+        added = (new.mT @ np.linalg.solve(errors, new)).sum(axis=0)
+        return pooled.values(known + added) - self.value
 
     @property
     def ceilings(self) -> Array:
         """For each, all that is left to gain."""
         return np.full(len(self.candidates), max(self.criterion.most - self.value, 0.0))
-
-    def extended(self, place: int, rest: Indices) -> State:
-        chosen = (*self.chosen, int(self.candidates[place]))
-        value = self.criterion.score(chosen)
-        return _PooledState(self.criterion, chosen, value, self.candidates[rest])

@@ -74,7 +74,8 @@ def information_rate(
     spectra = np.array([spectrum(float(each)) for each in rule.frequencies])
     rate = SpectralInformation(spectra, rule.weights, 2 * margin)
     growth = seen_growth(triangle, outputs)
-    return rate if growth is None else WeightedSum([rate, growth], [1, 1]), rule.error
+    criterion = rate if growth is None else WeightedSum([rate, growth], [1, 1])
+    return criterion, rule.error
 
 
 class _Errors:

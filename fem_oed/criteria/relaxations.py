@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dsyrk, dtrmm
-from scipy.linalg.lapack import dpstrf
 
 from fem_oed.criteria.blocks import BlockMatrix
-from fem_oed.criteria.triangular import cholesky, cholesky_by_qr, logdet, whitener
+from fem_oed.criteria.triangular import cholesky, cholesky_by_qr, logdet, pivoted_factor, whitener
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import ComputationError
 
@@ -81,15 +80,17 @@ class Linx(Relaxation):
         shape = len(x), self.times, len(self.matrix)
         if self.scalings is None:
             inverse = whitener(self.matrix).T.reshape(shape)
-            self.scalings = cholesky(np.stack([_blocks(self.matrix, len(x)), _gram(inverse)], 1))
+            self.scalings = cholesky(
+                np.stack([_diagonal_blocks(self.matrix, len(x)), _outer(inverse)], 1)
+            )
         shares = np.sqrt(np.stack([x, 1 - x], axis=1))
         scaled = np.linalg.inv(self.scalings) * shares[:, :, None, None]
         rows = (scaled[:, 0] @ self.matrix.reshape(shape)).reshape(self.matrix.shape)
         mixture = dsyrk(1.0, rows.T, lower=True)
-        _blocks(mixture.T, len(x))[...] += _gram(scaled[:, 1].mT)
+        _diagonal_blocks(mixture.T, len(x))[...] += _outer(scaled[:, 1].mT)
         half = whitener(mixture)  # Θ = halfᵀ half
         sides = dtrmm(1.0, half, self.matrix.T, lower=True), half
-        self.scalings = cholesky(np.stack([_gram(side.T.reshape(shape)) for side in sides], 1))
+        self.scalings = cholesky(np.stack([_outer(side.T.reshape(shape)) for side in sides], 1))
         inside, outside = logdet(self.scalings).T
         return Cut(float(outside.sum() - logdet(half)) / 2, (inside - outside) / 2)
 
@@ -189,18 +190,19 @@ def information_relaxation(gram: BlockMatrix) -> Relaxation:
         triangle = np.linalg.qr(gram.factor.reshape(len(gram.factor), -1), mode="r")
         return Factorization(triangle.T.reshape(count, times, -1))
     matrix = gram.dense().array.reshape(count * times, -1)
-    factor, pivots, rank, _ = dpstrf(matrix, tol=_NEGLIGIBLE, lower=True)
+    rows = pivoted_factor(matrix, _NEGLIGIBLE)
+    rank = rows.shape[1]
     if not 0 < rank <= len(matrix) / 2 or matrix.diagonal().max() <= _NEGLIGIBLE:
         return Linx(matrix + np.eye(len(matrix)), times)
-    rows = np.tril(factor[:, :rank])[np.argsort(pivots)]
     remainder = np.maximum(matrix.diagonal() - np.sum(rows**2, axis=1), 0)
     return Factorization(rows.reshape(count, times, rank), remainder.reshape(count, -1).sum(1))
 
 
-def _gram(rows: Array) -> Array:
+def _outer(rows: Array) -> Array:
+    """RRᵀ for each of a stack of matrices R."""
     return rows @ rows.mT
 
 
-def _blocks(matrix: Array, count: int) -> Array:
+def _diagonal_blocks(matrix: Array, count: int) -> Array:
     """A writable view of the diagonal blocks of a C-ordered matrix."""
     return np.einsum("iaib->iab", matrix.reshape((count, len(matrix) // count) * 2))

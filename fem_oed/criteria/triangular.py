@@ -1,7 +1,7 @@
 """Triangular factors of I + G, from G itself or from a factor of it."""
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotri, dtrtri
+from scipy.linalg.lapack import dpotrf, dpotri, dpstrf, dtrtri
 
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import ComputationError
@@ -46,6 +46,18 @@ def cholesky_in_place(matrix: Array) -> Array:
     if failed:
         raise ComputationError(_PRECISION_LOST)
     return factor
+
+
+def pivoted_factor(matrix: Array, tolerance: float = -1.0) -> Array:
+    """A factor F with few columns, such that FFᵀ is nearly a positive semidefinite matrix.
+
+    Pivoted Cholesky stops once no diagonal entry that is left exceeds the tolerance. A negative
+    one stands for rounding.
+    """
+    if not matrix.any():
+        return matrix[:, :0]
+    upper, pivots, rank, _ = dpstrf(matrix, tol=tolerance)
+    return np.triu(upper[:rank]).T[np.argsort(pivots)]
 
 
 def inverse_trace(lower: Array, other: Array) -> float:

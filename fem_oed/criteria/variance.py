@@ -10,7 +10,7 @@ from scipy.linalg.blas import dtrmm
 
 from fem_oed.criteria.blocks import BlockMatrix, DenseBlocks, FactoredBlocks
 from fem_oed.criteria.criterion import Criterion, State
-from fem_oed.criteria.elimination import Columns, Elimination, Pivot, start_elimination
+from fem_oed.criteria.elimination import ColumnCache, Elimination, Pivot, start_elimination
 from fem_oed.criteria.panels import Panels, multiply
 from fem_oed.criteria.relaxations import MOST_ROWS, Relaxation, Tangent
 from fem_oed.criteria.triangular import EPS, by_site, inverse_trace, inverted
@@ -37,7 +37,7 @@ class VarianceRemoved(Criterion):
         self.gram, self.target, self._precise = gram, target, precise
         self.sites, self.lazy = gram.sites, gram.lazy or target.lazy
         self.readings_each = gram.times
-        self._columns, self._target_columns = Columns(gram), Columns(target)
+        self._columns, self._target_columns = ColumnCache(gram), ColumnCache(target)
 
     def score(self, indices: Sites) -> float:
         """The variance that a design removes."""
@@ -100,7 +100,7 @@ class _MatrixLeft:
         partners: The candidates' rows of W, shape (m, T, kT).
     """
 
-    columns: Columns
+    columns: ColumnCache
     blocks: Array
     partners: Panels
 

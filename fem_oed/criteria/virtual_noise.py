@@ -32,10 +32,10 @@ def virtual_noise(gram: DenseBlocks) -> Array:
     try:
         half = whitener(plus_identity(gram).array.reshape(size, size))
         precision = DenseBlocks((half.T @ half).reshape(shape * 2))
-        roots = cholesky(precision.diagonal())
+        factors = cholesky(precision.diagonal())
     except ComputationError:
         return true_noise
-    scaled = precision.whitened(np.linalg.inv(roots)).array.reshape(size, size)
+    scaled = precision.whitened(np.linalg.inv(factors)).array.reshape(size, size)
     largest = eigh(scaled, eigvals_only=True, driver="ev")[-1]
-    whiteners = roots.mT * np.sqrt(largest / _MARGIN)
+    whiteners = factors.mT * np.sqrt(largest / _MARGIN)
     return whiteners if logdet(whiteners).sum() < 0 else true_noise

@@ -102,7 +102,7 @@ class _SumState(State):
 class SummedRelaxation(Relaxation):
     """The weighted sum of the terms' cuts at the same x.
 
-    Its scalings are one record for each candidate, with a field for each term that has any.
+    Its scalings are a structured array: a row for each candidate, and a field for each term.
 
     Args:
         parts: Each term's relaxation.
@@ -149,7 +149,7 @@ class SummedRelaxation(Relaxation):
     def _collect_scalings(self, count: int) -> None:
         found = {str(j): p.scalings for j, p in enumerate(self.parts) if p.scalings is not None}
         fields = [(name, own.dtype, own.shape[1:]) for name, own in found.items()]
-        records = np.empty(count, dtype=fields)
+        scalings = np.empty(count, dtype=fields)
         for name, own in found.items():
-            records[name] = own
-        self.scalings = records
+            scalings[name] = own
+        self.scalings = scalings

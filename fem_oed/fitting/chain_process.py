@@ -99,14 +99,12 @@ class ChainProcess:
                 old, state = state, link.transition @ state @ link.transition.T + factor @ factor.T
                 now = _sensor_rows(link) @ state @ _sensor_rows(link).T
                 slack = _SETTLED * np.abs(state).max(initial=0)
-                settled = (
-                    link if old.shape == state.shape and np.allclose(old, state, 0, slack) else None
-                )
+                is_same = old.shape == state.shape and np.allclose(old, state, 0, slack)
+                settled = link if is_same else None
             if time >= self._first and rows[time - self._first]:
                 total += now
-        of_sum = sum(
-            each.T @ each for each in self._noise_weights(rows[:, None, None] * np.eye(sites))
-        )
+        summing = rows[:, None, None] * np.eye(sites)  # the weights that sum each site's readings
+        of_sum = sum(each.T @ each for each in self._noise_weights(summing))
         noise = np.diag(np.mean(self.white[rows] ** 2, axis=0)) + self._shared_noise()
         return (total - of_sum / count) / (count - 1) + noise
 

@@ -37,9 +37,8 @@ class DenseProcess:
         held = held_covariance(prior, readout, choose_route(prior, readout, True, whole=True), seed)
         self.route, self.caveat, self.white = held.route, held.caveat, noise.white
         by_site = held.total().submatrix(range(sites)).reshape(sites, times, sites, times)
-        self._covariance = by_site.transpose(1, 0, 3, 2).reshape(readout.rows, readout.rows)
-        self._covariance = self._covariance + noise.covariance(readout.readings())
-        whole = self._covariance
+        by_time = by_site.transpose(1, 0, 3, 2).reshape(readout.rows, readout.rows)
+        self._covariance = whole = by_time + noise.covariance(readout.readings())
         self._factorised = keeping_last(
             lambda taken: _Cholesky(whole[np.ix_(*[taken.ravel()] * 2)])
         )

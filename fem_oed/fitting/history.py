@@ -33,7 +33,8 @@ class History(NamedTuple):
 
 def _names(problem: Problem, sites: Indices) -> str:
     names = [repr(problem.sensors.names[site]) for site in sites]
-    return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
+    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
+    return ", ".join(names[:8]) + more
 
 
 def _for_sites(problem: Problem, table: Array) -> Array:
@@ -70,6 +71,8 @@ def history_of(problem: Problem, table: Array, settings: int, sites: bool) -> Hi
             f"{highest[stuck[0]]:g}), as those of a stuck instrument are. They would be fitted "
             "with no noise at all. Remove them, or list the value in [readings] missing."
         )
-    taken = ~np.isnan(table := _for_sites(problem, table) if sites else table)
+    if sites:
+        table = _for_sites(problem, table)
+    taken = ~np.isnan(table)
     used = np.flatnonzero(taken.any(axis=0))
     return History(used.tolist(), table[: np.flatnonzero(taken.any(axis=1))[-1] + 1, used])

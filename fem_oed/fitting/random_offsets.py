@@ -21,15 +21,19 @@ def _offsets_factor(columns: Array, white: Array) -> Array:
     both = np.linalg.qr(np.column_stack([columns, white]), mode="r")
     left, sizes, directions = np.linalg.svd(both[:-1, :-1])
     # In these directions the offsets' plain estimates have independent errors.
-    estimates, doubts, ones = left.T @ both[:-1, -1] / sizes, sizes**-2.0, directions.sum(axis=1)
+    estimates = left.T @ both[:-1, -1] / sizes
+    variances = sizes**-2.0
+    ones = directions.sum(axis=1)  # an offset that all sites share
     own = float(np.mean(estimates**2))
+    # The estimates have the covariance diag(variances + own) + shared · ones onesᵀ. Given `own`,
+    # the best `shared` is explicit; then the Sherman-Morrison formula gives the update of `own`.
     for _ in range(_ROUNDS):
-        pulls = ones / (doubts + own)
+        pulls = ones / (variances + own)
         total, level = ones @ pulls, pulls @ estimates
         shared = max((level / total) ** 2 - 1 / total, 0.0)
         share = shared / (1 + shared * total)
-        weights = estimates / (doubts + own) - share * level * pulls
-        own *= weights @ weights / (np.sum(1 / (doubts + own)) - share * pulls @ pulls)
+        weights = estimates / (variances + own) - share * level * pulls
+        own *= weights @ weights / (np.sum(1 / (variances + own)) - share * pulls @ pulls)
     count = len(sizes)
     return np.column_stack([np.sqrt(own) * np.eye(count), np.full(count, np.sqrt(shared))])
 

@@ -193,6 +193,7 @@ class Search:
             information = jacobian.T @ jacobian
             earlier = [*earlier[-_REMEMBERED:], (point.place, gradient)]
             curvature = _corrected(information, earlier, self.scales)
+            # A step that fails is tried again with the plain information, and then shortened.
             while True:
                 step = self._step(point.place, gradient, curvature, radius)
                 promised = gradient @ step - step @ curvature @ step / 2
@@ -204,6 +205,7 @@ class Search:
                 if curvature is information:
                     radius = np.abs(step / self.scales).max() / 3
                 curvature = information
+            # A step that keeps its promise widens the region, and a far better one is extended.
             share = (moved.height - point.height) / promised
             radius = min(2 * radius, _RADIUS) if share > 0.5 else radius
             is_cut = np.abs(step / self.scales).max() > 0.99 * _RADIUS

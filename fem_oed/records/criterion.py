@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_oed.criteria.criterion import Criterion, State
 from fem_oed.operators.readings import Sites
-from fem_oed.runtime.arrays import Array, Indices
+from fem_oed.runtime.arrays import Array
 
 Scorer = Callable[[tuple[int, ...]], tuple[float, float]]
 
@@ -65,8 +65,3 @@ class _FilterState(State):
             return self.gains
         left = self.criterion.score(range(self.criterion.sites)) - self.value
         return np.full(len(self.candidates), max(left, 0.0))
-
-    def extended(self, place: int, rest: Indices) -> State:
-        chosen = (*self.chosen, int(self.candidates[place]))
-        value = self.criterion.score(chosen)
-        return _FilterState(self.criterion, chosen, value, self.candidates[rest])

@@ -29,6 +29,7 @@ class Excerpt(NamedTuple):
 
 
 def _part(uncertainty: Uncertainty, first: int, last: int) -> Uncertainty | None:
+    """Its values that arrive after `first` and up to `last`; None if there are none."""
     inside = (uncertainty.times > first) & (uncertainty.times <= last)
     if not inside.any():
         return None
@@ -90,22 +91,31 @@ def excerpts(problem: Problem, target: Target | None, with_start: bool = False) 
     length, count = head, 1
     if not prior.model.uniform or any(each.on_state is None for each in prior.uncertainties):
         length, count = min(length, _SAMPLED_LENGTH), _SAMPLED
-    if target is None or target.times is None:
-        lasting = any(each.times[-1] > head for each in prior.uncertainties)
-        if head == last_read or not lasting or (count == 1 and not recurring):
-            return [Excerpt(excerpt(problem, 0, head, True), target, 1.0)]
-        has_head = BACKGROUND in prior.names and (
-            with_start or not recurring or last_read <= _START_MATTERS * length
-        )
-        share, last = has_head * head / last_read, last_read - length
-        firsts = np.unique(np.linspace(min(has_head * head, last), last, count).astype(int))
-        later = [
-            Excerpt(excerpt(problem, i, i + length, False), target, (1 - share) / len(firsts))
-            for i in firsts.tolist()
-        ]
-        return [Excerpt(excerpt(problem, 0, head, True), target, share), *later] if share else later
+    if target is not None and target.times is not None:
+        return _around_times(problem, target, head, length, recurring)
+    lasting = any(each.times[-1] > head for each in prior.uncertainties)
+    if head == last_read or not lasting or (count == 1 and not recurring):
+        return [Excerpt(excerpt(problem, 0, head, True), target, 1.0)]
+    has_head = BACKGROUND in prior.names and (
+        with_start or not recurring or last_read <= _START_MATTERS * length
+    )
+    covered = head if has_head else 0  # the windows that stand for themselves
+    share, last = covered / last_read, last_read - length
+    firsts = np.unique(np.linspace(min(covered, last), last, count).astype(int))
+    later = [
+        Excerpt(excerpt(problem, i, i + length, False), target, (1 - share) / len(firsts))
+        for i in firsts.tolist()
+    ]
+    return [Excerpt(excerpt(problem, 0, head, True), target, share), *later] if share else later
 
-    # Each excerpt surrounds one of the target's times, or leads from the last readings toward it.
+
+def _around_times(
+    problem: Problem, target: Target, head: int, length: int, recurring: bool
+) -> list[Excerpt]:
+    """Each surrounds one of the target's times, or leads from the last readings toward it."""
+    assert target.times is not None
+    time, prior = problem.time, problem.prior
+    last_read = max(time.observed[-1], 1)
     wanted = sorted(time.index(moment) for moment in np.atleast_1d(target.times))
     places = np.unique(np.linspace(0, len(wanted) - 1, 3).round().astype(int))
     found = []

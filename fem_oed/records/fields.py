@@ -132,6 +132,7 @@ def _uniform(
     read: Reader,
     truncation: Truncation,
 ) -> FieldChain:
+    """With alike windows, one basis holds the seen part at all times."""
     layout, adjoint = markov.layout, reduction.adjoints[0]
     inputs: dict[Operator, _Inputs] = {}
     squares: dict[Operator, list[float]] = {}

@@ -29,13 +29,13 @@ class _Update:
         rows: Those of the segment that are read.
         whitener: Of their innovations.
         gain: From the white innovations to the state at the segment's end.
-        spreads: The innovations' variances.
+        variances: The innovations' variances.
     """
 
     rows: Indices
     whitener: Array
     gain: Array
-    spreads: Array
+    variances: Array
 
 
 class Smoothed(NamedTuple):
@@ -107,7 +107,7 @@ class Filter:
         total, rounding, largest, previous = 0.0, 0.0, 0.0, None
         for update in self._updates:
             if update is not previous:
-                largest = max(largest, update.spreads.max(initial=0))
+                largest = max(largest, update.variances.max(initial=0))
                 own = -float(logdet(update.whitener))
                 growth = largest * np.sum(update.whitener**2)
                 error = EPS * (np.sqrt(growth * len(update.rows)) if self._factored else growth)
@@ -134,6 +134,7 @@ class Filter:
             state, previous = after, key
 
     def _step(self, segment: Segment, white: Array, state: Array) -> tuple[_Update, Array]:
+        """One segment's update, and the state's covariance (or its factor) after it."""
         rows = np.flatnonzero(white)
         errors = np.diag(white.ravel()[rows] ** 2)
         if self._shared is not None:
@@ -141,14 +142,16 @@ class Filter:
         count, kept = len(rows), np.r_[rows, segment.readings : len(segment.carry)]
         carry = segment.carry[kept]
         if self._factored:
+            # The array form: one QR gives the innovations' factor, the gain and the state's factor.
             own = np.pad(np.linalg.cholesky(errors), ((0, len(kept) - count), (0, 0)))
             array = np.hstack([own, carry @ state, segment.inputs[kept]])
             lower = np.linalg.qr(array.T, mode="r").T
             inverse = solve_triangular(
                 lower[:count, :count], np.eye(count), lower=True, check_finite=False
             )
-            spreads = np.sum(array[:count] ** 2, axis=1)
-            return _Update(rows, inverse, lower[count:, :count], spreads), lower[count:, count:]
+            variances = np.sum(array[:count] ** 2, axis=1)
+            return _Update(rows, inverse, lower[count:, :count], variances), lower[count:, count:]
+        # The joint covariance of the readings and the state at the end, which is then conditioned.
         joint = carry @ state @ carry.T + segment.noise[np.ix_(kept, kept)]
         innovations = joint[:count, :count] + errors
         inverse = whitener(innovations) if count else errors
@@ -162,9 +165,8 @@ class Filter:
         first = next((number for number, size in enumerate(sizes) if size), 0)
         state = np.zeros((self._segments[first].carry.shape[1], block.shape[1]))
         whites = {}
-        for number, values in enumerate(
-            np.split(block, np.cumsum(sizes[first:-1], dtype=int)), first
-        ):
+        by_segment = np.split(block, np.cumsum(sizes[first:-1], dtype=int))
+        for number, values in enumerate(by_segment, first):
             segment, update = self._segments[number], self._updates[number]
             expected = segment.carry @ state
             whites[number] = update.whitener @ (values - expected[update.rows])
@@ -247,6 +249,7 @@ class Filter:
 
 
 def _earlier_information(segment: Segment, update: _Update, information: Array) -> Array:
+    """The backward recursion of Bryson and Frazier: from a segment's end to its start."""
     if not len(update.rows) and not information.any():
         return np.zeros((segment.carry.shape[1],) * 2)
     seen = update.whitener @ segment.carry[update.rows]

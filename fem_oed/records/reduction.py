@@ -91,12 +91,12 @@ def _linked(
         return Link(transitions[time], noise, outputs)
 
     keys = zip(map(id, transitions), map(tuple, markov.injections), strict=True)
-    return once_per_key(keys, link), [
-        [seen_of[each.operator] for each in now] for now in markov.injections
-    ]
+    seen = [[seen_of[each.operator] for each in now] for now in markov.injections]
+    return once_per_key(keys, link), seen
 
 
 def _whole(markov: Markov, functionals: Array) -> Reduction:
+    """The process itself, with dense transitions."""
     layout, identity = markov.layout, markov.layout.identity()
     with progress("Tabulating the windows", len(set(markov.transitions))) as tick:
 
@@ -110,6 +110,7 @@ def _whole(markov: Markov, functionals: Array) -> Reduction:
 
 
 def _uniform(markov: Markov, functionals: Array, resolution: Array, tolerance: float) -> Reduction:
+    """One basis for the adjoint states of every lag, cut further by balanced truncation."""
     layout, windows, start = markov.layout, len(markov.transitions), functionals / resolution
     vectors, projection = dominant_subspace(markov.transitions[0].T, start, windows, tolerance)
     outputs = layout.inner(start, vectors)
@@ -133,6 +134,7 @@ def _varying(
     layout, start, count = markov.layout, functionals / resolution, len(resolution)
     size = float(np.sqrt(layout.dots(start, start).max()))
     chain, adjoints, seen = [], [], []
+    # The noise and outputs of the next time's link, whose transition this time's basis gives.
     later: tuple[list[tuple[str, Array]], Array] | None = None
     block = start
     with progress("Adjoint sweep", len(markov.injections)) as tick:

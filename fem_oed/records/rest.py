@@ -148,6 +148,7 @@ def _by_lags(markov: Markov, entering: _Injections, times: Array, known: Array) 
             for lag in range(1, times[-1] + 1):
                 totals, later = known + unseen.variances, times >= lag
                 totals += NEGLIGIBLE * layout.largest(totals) + 1e-100
+                # What a unit of variance at this lag adds at a node, beside the total there.
                 importance = np.max(later * entered[times * later - lag * later] / totals, axis=1)
                 if lag > 1:
                     exact, samples = (_thinned(layout, b, importance) for b in (exact, samples))

@@ -17,9 +17,7 @@ from fem_oed.runtime.arrays import Array, Mask
 from fem_oed.runtime.console import progress
 
 _TRUNCATION = Truncation(1e-8, 1.0)
-_FADED = (
-    1e-9  # of the functionals' size, below which a direction of their adjoint states is dropped
-)
+_FADED = 1e-9  # of the functionals' size: a smaller direction of their adjoint states is dropped
 
 
 def _convolved(by_lag: Array, weights: Array) -> Array:

@@ -19,7 +19,7 @@ from fem_oed.selection.random import random_design
 
 _FEW_DESIGNS = 100_000  # up to this many, a criterion with no bounds is searched exhaustively
 _RESTARTS = 10
-_STRETCH = 300  # visits of nodes in one turn of a search
+_TURN = 300  # visits of nodes in one turn of a search
 _LEADER_TURNS = 20  # for each turn of the other search
 
 
@@ -30,7 +30,7 @@ def auto(base: State, constraints: Constraints, incumbent: Incumbent, seed: int)
     rng = np.random.default_rng(seed)
     if base.criterion.monotone:
         for turn, search in enumerate(_turns(base, constraints, incumbent)):
-            if search.run(_STRETCH) or incumbent.stopped:
+            if search.run(_TURN) or incumbent.stopped:
                 return
             if turn < _RESTARTS:
                 _restart(base, constraints, incumbent, rng)

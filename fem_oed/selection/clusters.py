@@ -43,7 +43,7 @@ def suits_clusters(base: State, constraints: Constraints) -> bool:
 
 
 class ClusterSearch:
-    """A search that can be run in stretches. It needs a count.
+    """A search that can be run in turns. It needs a count.
 
     Attributes:
         bound: The highest bound of a node that is left.
@@ -126,8 +126,12 @@ class ClusterSearch:
         constraints = self.constraints
         if constraints.quotas is not None:
             quotas = constraints.quotas.after(self.base.chosen)
-            outside = ((~quotas.members[:, list(c.sites)]).sum(axis=1) - n for c, n in node)
-            if (sum((-spare).clip(0) for spare in outside) > quotas.room).any():
+            # A cluster's sensors that its sites outside a group cannot take must be in that group.
+            forced = np.zeros(len(quotas.room), dtype=int)
+            for cluster, count in node:
+                outside = (~quotas.members[:, list(cluster.sites)]).sum(axis=1)
+                forced += (count - outside).clip(0)
+            if (forced > quotas.room).any():
                 return False
         if constraints.budget is not None:
             cheapest = (np.sort(constraints.costs[list(c.sites)])[:n].sum() for c, n in node)

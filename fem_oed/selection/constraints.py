@@ -38,6 +38,8 @@ class Constraints:
             the sites', and the spacing holds between readings of the same time.
 
     Attributes:
+        close: Which pairs of sites break the spacing, shape (n_s, n_s); None without one.
+        quotas: The groups of the limits that a design could overfill; None if there are none.
         example: One feasible design.
 
     Raises:
@@ -92,8 +94,7 @@ class Constraints:
         free = np.flatnonzero(self.open_sites(self.fixed))
         more = int(np.sum(np.cumsum(np.sort(self.costs[free])) <= self.money(self.fixed)))
         if self.quotas is not None:
-            quotas = self.quotas.after(self.fixed).among(free)
-            more = min(more, int(quotas.largest_sum(np.ones(len(free)), None)))
+            more = min(more, self._room_in_limits(self.quotas))
         return len(self.fixed) + more
 
     @property
@@ -159,7 +160,8 @@ class Constraints:
         if not slots:
             return list(chosen)
         allowed, quotas = self.open_sites(chosen), self.quotas and self.quotas.after(chosen)
-        for first in (hint, ()) if len(hint) and self.has_conflicts else ((),):
+        attempts = [hint, ()] if len(hint) and self.has_conflicts else [()]
+        for first in attempts:
             more = cheapest_first(allowed, self.costs, self.close, quotas, slots, money, first)
             if more is not None:
                 return [*chosen, *more]
@@ -168,10 +170,16 @@ class Constraints:
             more, _ = solve_packing(allowed, self.costs, self.close, quotas, slots, money, nodes)
         return None if more is None else [*chosen, *more]
 
+    def _room_in_limits(self, quotas: Quotas) -> int:
+        """No more sites than this can join the fixed ones."""
+        free = np.flatnonzero(self.open_sites(self.fixed))
+        return int(quotas.after(self.fixed).among(free).largest_sum(np.ones(len(free)), None))
+
     def _list(self, sites: Sites) -> str:
         labels = [str(site if self._names is None else self._names[site]) for site in sites[:8]]
         more = f" and {len(sites) - 8} more" if len(sites) > 8 else ""
-        return f"site{'s' * (len(sites) > 1)} {', '.join(labels)}{more}"
+        noun = "sites" if len(sites) > 1 else "site"
+        return f"{noun} {', '.join(labels)}{more}"
 
     def _indices(self, key: str, sites: Iterable[int]) -> tuple[int, ...]:
         sites = list(sites)
@@ -249,13 +257,20 @@ class Constraints:
         more, settled = cheapest_first(*request), False
         if more is None:
             more, settled = solve_packing(*request, _NODES)
-        if more is not None:
-            return more
+        if more is None:
+            verdict = "cannot be had" if settled else "was not found"
+            raise InputError(f"{wish} {verdict} with {self._conflict(need)}")
+        return more
+
+    def _conflict(self, need: int) -> str:
+        """In words, the constraints that leave no room for so many more sites, and the cure."""
+        fixed = self.fixed
         causes, mend = [f"min_spacing = {self.min_spacing:g}"], "Lower min_spacing or count"
-        if quotas is not None:
-            free = np.flatnonzero(self.open_sites(fixed))
-            most = len(fixed) + int(quotas.among(free).largest_sum(np.ones(len(free)), None))
-            limits = "these limits" + f", which allow {most}" * (most < len(fixed) + need)
+        if self.quotas is not None:
+            room = self._room_in_limits(self.quotas)
+            limits = "these limits"
+            if room < need:
+                limits += f", which allow {len(fixed) + room}"
             causes = [limits] if self.close is None else [*causes, limits]
             mend = "Lower count" if self.close is None else mend
             mend += ", or raise at_most"
@@ -265,11 +280,10 @@ class Constraints:
             "the forbidden sites": self.forbidden,
         }
         given = " and ".join(label for label, present in others.items() if present)
-        raise InputError(
-            f"{wish} {'cannot be had' if settled else 'was not found'} with "
-            f"{' and '.join(causes)}{', given ' * bool(given)}{given}. "
-            f"{mend}{', or relax the others' * bool(given)}."
-        )
+        cause = " and ".join(causes)
+        if given:
+            return f"{cause}, given {given}. {mend}, or relax the others."
+        return f"{cause}. {mend}."
 
 
 def _is(number: object, kind: type) -> bool:

@@ -55,7 +55,7 @@ class _Node:
 
 
 class BranchAndBound:
-    """A search that can be run in stretches.
+    """A search that can be run in turns.
 
     Attributes:
         bound: The highest bound of a node that is left.
@@ -159,6 +159,7 @@ class BranchAndBound:
             added = most_added(cut.weights, node.sites, node.chosen, self.constraints)
             node.bound = min(node.bound, cut.constant + added)
             if slots and not exceeds(value, node.bound):
+                # A site is of use only if it can reach the incumbent with the best partners.
                 partners = np.sort(cut.weights)[len(node.sites) + 1 - slots :].sum()
                 useful = cut.constant + partners + cut.weights >= value - TIE * abs(value)
                 if not useful.all():

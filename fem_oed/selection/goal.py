@@ -102,6 +102,7 @@ def cheapest_by_trials(
     least, total = float(constraints.costs[constraints.example].sum()), float(costs.sum())
     lowest = min(costs[costs > 0], default=1.0)
     step = max(_price_step(costs), _FINEST_STEP * lowest)
+    # `missed` is the largest budget that is known to buy no design that will do.
     missed, budget = least - step, max(least, float(costs[: failures + 1].sum()))
     while not (best := trial(_costing(constraints, budget))):
         if budget >= total:

@@ -28,7 +28,7 @@ def suits_levels(base: State, constraints: Constraints) -> bool:
 
 
 class LevelSearch:
-    """A search that can be run in stretches. It needs a count.
+    """A search that can be run in turns. It needs a count.
 
     Attributes:
         bound: The lowest level that it has shown.
@@ -55,7 +55,8 @@ class LevelSearch:
         incumbent, before = self.incumbent, 0
         step = _FIRST_STEP * (incumbent.bound - incumbent.value)
         while self._level > self._ties:
-            self._level, count = incumbent.bound - step if 0 < step < math.inf else -math.inf, 0
+            self._level = incumbent.bound - step if 0 < step < math.inf else -math.inf
+            count = 0
             for _ in self._descend(self.base):
                 count += 1
                 yield

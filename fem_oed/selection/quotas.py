@@ -78,6 +78,7 @@ class Quotas:
         """
         order, bound = np.argsort(-weights, kind="stable"), math.inf
         for homes in self.homes[:, order]:
+            # Each site's rank by weight within its own group.
             by_home = np.argsort(homes, kind="stable")
             ranks = np.empty(len(homes), dtype=int)
             ranks[by_home] = np.arange(len(homes)) - homes[by_home].searchsorted(homes[by_home])

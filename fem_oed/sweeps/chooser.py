@@ -16,7 +16,7 @@ from fem_oed.runtime.memory import Share, rank_memory
 from fem_oed.sweeps.effort import Effort, can_reduce
 from fem_oed.sweeps.reduced_sweep import reduced_sweep
 from fem_oed.sweeps.spaces import FullSpace, StoredStates, distinct_lags, sweep_bytes
-from fem_oed.sweeps.sweep import Swept, sweep
+from fem_oed.sweeps.sweep import SweepResult, sweep
 
 # τ in windows. A long one finds the slow modes of diffusion first; advection needs a short one.
 _LONG, _SHORT = 2.0, 0.2
@@ -79,7 +79,10 @@ class SweepChooser:
 
     def _try_one_column(self, readout: Readout) -> _Trial | None:
         model, limit = self._prior.model, self._effort.most_terms(readout.count) / 1.3
-        attempts = (_LONG, min(_EASY, limit), 0.45), (_SHORT, limit * (limit > _EASY), 0.3)
+        # Each attempt is a τ, the most terms that it may take, and the `sharing` that goes with it.
+        attempts = [(_LONG, min(_EASY, limit), 0.45)]
+        if limit > _EASY:
+            attempts.append((_SHORT, limit, 0.3))
         for windows, most, sharing in attempts:
             if most >= 9:
                 lags = Lags(model, Shift(model, windows), distinct_lags(model, self._times[-1]))
@@ -97,7 +100,7 @@ class SweepChooser:
                 self._forms.clear()
         return self._trial if form in self._forms else None
 
-    def by_blocks(self, readout: Readout, rival: float = math.inf) -> Swept | None:
+    def by_blocks(self, readout: Readout, rival: float = math.inf) -> SweepResult | None:
         """K from one Krylov space, if that takes less effort than stepping and than `rival`."""
         if (trial := self._trial_for("blocks", readout)) is None:
             return None
@@ -112,14 +115,15 @@ class SweepChooser:
 
     def _signal(self, readout: Readout, block: Array) -> Array:
         """About how many times its resolution each functional varies, from the first field."""
-        for each in self._prior.fields[:1]:
-            assert each.on_state is not None
-            variances = self._prior.layout.dots(*each.on_state.halves(block))
-            spread = each.scales[0] * np.sqrt(np.abs(variances) * readout.times.stop)
-            return spread / readout.resolution
-        return np.ones(readout.count)
+        if not self._prior.fields:
+            return np.ones(readout.count)
+        first = self._prior.fields[0]
+        assert first.on_state is not None
+        variances = self._prior.layout.dots(*first.on_state.halves(block))
+        stds = first.scales[0] * np.sqrt(np.abs(variances) * readout.times.stop)
+        return stds / readout.resolution
 
-    def _in_full(self, readout: Readout, space: FullSpace) -> Swept:
+    def _in_full(self, readout: Readout, space: FullSpace) -> SweepResult:
         if self._images:
             size = len(self._prior.fields) * sweep_bytes(
                 self._prior.model, readout.count, readout.times.stop
@@ -128,7 +132,7 @@ class SweepChooser:
                 space.images = {}
         return sweep(self._prior, readout, space)
 
-    def _by_polynomials(self, readout: Readout, trial: _Trial) -> Swept | None:
+    def _by_polynomials(self, readout: Readout, trial: _Trial) -> SweepResult | None:
         block = readout.block()
         tolerances = _TAIL / np.maximum(self._signal(readout, block) / _SIGNAL, 1)
         limit = min(3 * trial.terms, Share.ARNOLDI_BASIS * self._effort.room)
@@ -142,7 +146,7 @@ class SweepChooser:
             return None
         return self._in_full(readout, StoredStates(self._prior.model, readout, states))
 
-    def sweep(self, readout: Readout) -> Swept:
+    def sweep(self, readout: Readout) -> SweepResult:
         """K for some functionals, by the sweep that takes least effort."""
         count, trial = readout.count, self._trial_for("polynomials", readout)
         rival = self._effort.polynomial_sweep(count, trial.terms) if trial else math.inf

@@ -23,7 +23,7 @@ from fem_oed.sweeps.shell_blocks import (
     vectors_that_fit,
 )
 from fem_oed.sweeps.spaces import StoredStates
-from fem_oed.sweeps.sweep import Swept, add_over_time, sweep
+from fem_oed.sweeps.sweep import SweepResult, add_over_time, sweep
 
 
 class LaggedStore:
@@ -33,14 +33,14 @@ class LaggedStore:
         self._prior, self._readout = prior, readout
         self._store = np.empty((prior.layout.local, readout.times.stop, readout.count), order="F")
 
-    def keep(self, sites: Sites, swept: Swept) -> None:
+    def keep(self, sites: Sites, swept: SweepResult) -> None:
         """Store the states of a group's sweep."""
         assert swept.lagged is not None
         states, count = swept.space.lift(swept.lagged), len(sites)
         for lag in range(self._store.shape[1]):
             self._store[:, lag, sites] = states[:, lag * count : (lag + 1) * count]
 
-    def sweep(self, sites: Sites) -> Swept:
+    def sweep(self, sites: Sites) -> SweepResult:
         """K for some sites."""
         states, readout = self._store.transpose(0, 2, 1)[:, list(sites)], self._readout.among(sites)
         return sweep(self._prior, readout, StoredStates(self._prior.model, readout, states))

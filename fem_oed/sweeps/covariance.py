@@ -15,7 +15,7 @@ from fem_oed.sweeps.precision import is_precise, with_caveat
 from fem_oed.sweeps.route import Route
 from fem_oed.sweeps.sketch import ENSEMBLE, sketched_parts
 from fem_oed.sweeps.spaces import FullSpace
-from fem_oed.sweeps.sweep import Swept, sweep
+from fem_oed.sweeps.sweep import SweepResult, sweep
 
 _SKETCHED = (
     f"The model has no adjoint and too many unknowns to tabulate, so G is estimated from "
@@ -27,13 +27,13 @@ class KeptSweep:
     """Hands K's sweep on to a target's H. Its states are large, so it does that only once."""
 
     def __init__(self) -> None:
-        self._kept: tuple[Readout, Swept] | None = None
+        self._kept: tuple[Readout, SweepResult] | None = None
 
-    def keep(self, readout: Readout, swept: Swept) -> None:
+    def keep(self, readout: Readout, swept: SweepResult) -> None:
         """Hold this sweep in place of any other."""
         self._kept = readout, swept
 
-    def take(self, readout: Readout) -> Swept | None:
+    def take(self, readout: Readout) -> SweepResult | None:
         """The sweep, if it is that of this very readout."""
         kept, self._kept = self._kept, None
         return kept[1] if kept and kept[0] is readout else None
@@ -47,7 +47,7 @@ def held_covariance(
         parts = sketched_parts(prior, readout, seed)
         return HeldCovariance(prior, readout, route.words(), _SKETCHED, parts)
 
-    def parts_of(swept: Swept) -> dict[str, BlockMatrix]:
+    def parts_of(swept: SweepResult) -> dict[str, BlockMatrix]:
         if kept is not None:
             kept.keep(readout, swept)
         return swept.parts

@@ -18,13 +18,13 @@ from fem_oed.runtime.arrays import Array, Indices
 from fem_oed.sweeps.forms import in_parts
 from fem_oed.sweeps.reduced_sweep import ReducedSpace
 from fem_oed.sweeps.spaces import FullSpace, adjoint_states, from_lags
-from fem_oed.sweeps.sweep import Swept
+from fem_oed.sweeps.sweep import SweepResult
 
 Step = Callable[[int, Array], Array]  # from a window and states at its start to those at its end
 
 
 @dataclass(frozen=True, eq=False)
-class Drive:
+class Contribution:
     """What one uncertainty adds to X. An *image* is ΓBᵀλ for one λ, with a column for each site.
 
     Attributes:
@@ -77,28 +77,28 @@ class Drive:
 
 
 def run(
-    drives: Sequence[Drive],
+    contributions: Sequence[Contribution],
     step: Step,
     start: Array,
     last: int,
-    probes: Callable[[Drive], Array] | None = None,
+    probes: Callable[[Contribution], Array] | None = None,
 ) -> Iterator[tuple[int, Array]]:
     """Each time and X_t, which the next may overwrite.
 
     Args:
-        drives: What drives it.
+        contributions: What each uncertainty adds to it.
         step: The windows.
         start: A block of zeros of its shape.
         last: The last time.
-        probes: Columns by which to multiply each drive's part of it.
+        probes: Columns by which to multiply each contribution's part of it.
     """
     states, moving = start, False
-    columns = [None if probes is None else probes(drive) for drive in drives]
+    columns = [None if probes is None else probes(contribution) for contribution in contributions]
     for time in range(last + 1):
         if moving:
             states = step(time - 1, states)
-        for drive, own in zip(drives, columns, strict=True):
-            if (added := drive.at(time, own)) is not None:
+        for contribution, own in zip(contributions, columns, strict=True):
+            if (added := contribution.at(time, own)) is not None:
                 states += added
                 moving = True
         yield time, states
@@ -125,7 +125,7 @@ def _links(model: Model, times: range, each: Uncertainty, in_time: Array) -> Ind
     return links
 
 
-def _plans(prior: Prior, times: range, last: int) -> Iterator[tuple[Uncertainty, Indices, Array]]:
+def _linked(prior: Prior, times: range, last: int) -> Iterator[tuple[Uncertainty, Indices, Array]]:
     """The uncertainties that join some reading to a state up to the time `last`."""
     for each in prior.uncertainties:
         in_time = _in_time(each, last)
@@ -134,11 +134,13 @@ def _plans(prior: Prior, times: range, last: int) -> Iterator[tuple[Uncertainty,
 
 
 def image_count(prior: Prior, times: range, last: int) -> int:
-    """How many states `drives_of` holds for each site, at the most."""
-    return sum(int(links.max()) + 1 for _, links, _ in _plans(prior, times, last))
+    """How many states `contributions_of` holds for each site, at the most."""
+    return sum(int(links.max()) + 1 for _, links, _ in _linked(prior, times, last))
 
 
-def _kept_images(swept: Swept, each: Uncertainty, links: Indices, readout: Readout) -> Array | None:
+def _kept_images(
+    swept: SweepResult, each: Uncertainty, links: Indices, readout: Readout
+) -> Array | None:
     """The images, if the sweep has made them. It has all lags from 0; a run of them is needed."""
     kept = swept.space.images if isinstance(swept.space, FullSpace) else None
     if not kept or each.on_state is None or each.on_state not in kept:
@@ -149,15 +151,17 @@ def _kept_images(swept: Swept, each: Uncertainty, links: Indices, readout: Reado
     return kept[each.on_state][:, lags.min() * readout.count : (lags.max() + 1) * readout.count]
 
 
-def drives_of(prior: Prior, readout: Readout, swept: Swept, last: int) -> list[Drive]:
-    """What drives X up to the time `last`, given the sweep of the readout."""
+def contributions_of(
+    prior: Prior, readout: Readout, swept: SweepResult, last: int
+) -> list[Contribution]:
+    """What each uncertainty adds to X up to the time `last`, given the sweep of the readout."""
     space, count, times = swept.space, readout.count, readout.times
-    drives, plans = [], []
-    for each, links, in_time in _plans(prior, times, last):
+    contributions, pending = [], []
+    for each, links, in_time in _linked(prior, times, last):
         if (images := _kept_images(swept, each, links, readout)) is None:
-            plans.append((each, links, in_time))
+            pending.append((each, links, in_time))
         else:
-            drives.append(Drive(each, links, in_time, count, images))
+            contributions.append(Contribution(each, links, in_time, count, images))
 
     # For each uncertainty, Bᵀλ side by side; or λ as the space holds it, if all B are alike.
     gathered: dict[Uncertainty, Array] = {}
@@ -166,8 +170,10 @@ def drives_of(prior: Prior, readout: Readout, swept: Swept, last: int) -> list[D
         sweep = adjoint_states(space, times.stop)
     else:
         sweep = from_lags(swept.lagged, count, times.stop)
-    for time, states in sweep if plans else ():
-        for each, links, _ in (plan for plan in plans if time in plan[0].times):
+    for time, states in sweep if pending else ():
+        for each, links, _ in pending:
+            if time not in each.times:
+                continue
             for read, image in zip(times, links[np.searchsorted(each.times, time)], strict=True):
                 if image < 0 or (each, image) in filled:
                     continue
@@ -179,12 +185,12 @@ def drives_of(prior: Prior, readout: Readout, swept: Swept, last: int) -> list[D
                 gathered[each][:, image * count : (image + 1) * count] = block
                 filled.add((each, image))
 
-    for each, links, in_time in plans:
+    for each, links, in_time in pending:
         vectors, coordinates = gathered.pop(each), None
         if each.on_state is not None:
             if isinstance(space, ReducedSpace) and len(vectors) < vectors.shape[1]:
                 vectors, coordinates = np.eye(len(vectors)), vectors
             vectors = space.lift(vectors)
         images = in_parts((each.on_state or each.covariance).operator, vectors)
-        drives.append(Drive(each, links, in_time, count, images, coordinates))
-    return drives
+        contributions.append(Contribution(each, links, in_time, count, images, coordinates))
+    return contributions

@@ -17,7 +17,8 @@ _PART_BYTES = 2.5e7  # larger temporaries come from the system each time, and mu
 class GrowingForm:
     """The form, from its upper triangle alone.
 
-    Keeping each piece's half of the covariance saves one solve of two, for a copy of X.
+    Γ is applied as two `halves`. Keeping the first half of each piece saves one solve of two, and
+    takes the memory of a copy of X.
 
     Args:
         covariance: Γ.

@@ -18,7 +18,7 @@ from fem_oed.operators.model import Model
 from fem_oed.operators.readings import Readout
 from fem_oed.operators.reduced import Shift
 from fem_oed.runtime.arrays import Array, Indices
-from fem_oed.sweeps.drives import Drive, run
+from fem_oed.sweeps.drives import Contribution, run
 from fem_oed.sweeps.forms import narrow_parts
 
 _WIDTH = 600  # images whose directions are found together
@@ -31,24 +31,24 @@ class ForwardSpace:
     """The run in coordinates, which every rank holds.
 
     Attributes:
-        drives: With coordinates for their vectors.
+        contributions: With coordinates for their vectors.
         windows: The matrix of each window.
-        root: An R for which |Rx|² is the target's mean square.
+        weight_factor: An R for which |Rx|² is the target's mean square.
         smooth: The leading coordinates. A window's matrix has only their rows, few columns of X
             have any others, and R's later rows have no part in them.
     """
 
-    drives: list[Drive]
+    contributions: list[Contribution]
     windows: list[Array]
-    root: Array
+    weight_factor: Array
     smooth: int
 
     @property
     def size(self) -> int:
         """The number of coordinates."""
-        return self.root.shape[1]
+        return self.weight_factor.shape[1]
 
-    def _times(self, matrix: Array, states: Array) -> tuple[Array, Indices]:
+    def _product(self, matrix: Array, states: Array) -> tuple[Array, Indices]:
         """A product that skips the zeros of X, and the columns of X that are not smooth."""
         smooth = self.smooth
         sharp = np.flatnonzero(states[smooth:].any(axis=0))
@@ -58,34 +58,38 @@ class ForwardSpace:
 
     def step(self, window: int, states: Array) -> Array:
         """Coordinates across one window, in place."""
-        states[: self.smooth] = self._times(self.windows[window], states)[0]
+        states[: self.smooth] = self._product(self.windows[window], states)[0]
         states[self.smooth :] = 0
         return states
 
-    def products(self, drives: Sequence[Drive], rows: int, times: list[int]) -> Array:
-        """Σ X_tᵀTX_t over some times, for some of the drives and so many readings."""
+    def products(self, contributions: Sequence[Contribution], rows: int, times: list[int]) -> Array:
+        """Σ X_tᵀTX_t over some times, for some of the contributions and so many readings."""
         upper, smooth = np.zeros((rows, rows), order="F"), self.smooth
-        for time, X in run(drives, self.step, np.zeros((self.size, rows), order="F"), times[-1]):
+        for time, X in run(
+            contributions, self.step, np.zeros((self.size, rows), order="F"), times[-1]
+        ):
             if time in times:
-                weighed, sharp = self._times(self.root[:smooth], X)
+                weighed, sharp = self._product(self.weight_factor[:smooth], X)
                 dsyrk(1.0, weighed, 1.0, upper, trans=True, overwrite_c=True)
-                rest = self.root[smooth:, smooth:] @ X[smooth:, sharp]
+                rest = self.weight_factor[smooth:, smooth:] @ X[smooth:, sharp]
                 upper[np.ix_(sharp, sharp)] += np.triu(rest.T @ rest)
         upper += np.triu(upper, 1).T
         return upper
 
 
 def mixtures(
-    drives: Sequence[Drive], readout: Readout, width: int, rng: np.random.Generator
-) -> tuple[Array, Callable[[Drive], Array]]:
+    contributions: Sequence[Contribution], readout: Readout, width: int, rng: np.random.Generator
+) -> tuple[Array, Callable[[Contribution], Array]]:
     """The start and the probes of a run on coordinates that has the mean square of the whole.
 
-    Each drive has `width` columns of its own, since some may be left out of H.
+    Each contribution has `width` columns of its own, since some may be left out of H.
     """
     weights = rng.normal(size=(readout.rows, width)) / np.sqrt(width)
     weights /= np.resize(readout.resolution, readout.rows)[:, None]
-    start = np.zeros((len(drives[0].vectors), width * len(drives)), order="F")
-    return start, lambda drive: np.hstack([weights * (other is drive) for other in drives])
+    start = np.zeros((len(contributions[0].vectors), width * len(contributions)), order="F")
+    return start, lambda contribution: np.hstack(
+        [weights * (other is contribution) for other in contributions]
+    )
 
 
 class ForwardArnoldi:
@@ -109,21 +113,21 @@ class ForwardArnoldi:
         self._scales = np.sqrt(weights / model.layout.comm.allreduce(weights.sum()))[:, None]
         self._basis = TruncatedBasis(model.layout, capacity)
 
-    def _cover(self, drive: Drive, cut: float) -> Drive:
-        """Add the directions of a drive's images; return it in the coordinates so far."""
-        sizes, pieces = drive.sizes(self._readout), []
-        for part in chunks(drive.vectors.shape[1], _WIDTH):
-            if drive.coordinates is None:
+    def _cover(self, contribution: Contribution, cut: float) -> Contribution:
+        """Add the directions of its images; return it in the coordinates so far."""
+        sizes, pieces = contribution.sizes(self._readout), []
+        for part in chunks(contribution.vectors.shape[1], _WIDTH):
+            if contribution.coordinates is None:
                 importance = np.diag(sizes[part])
             else:
-                importance = np.linalg.qr((drive.coordinates[part] * sizes).T, mode="r").T
-            block = np.multiply(self._scales, drive.vectors[:, part], order="F")
+                importance = np.linalg.qr((contribution.coordinates[part] * sizes).T, mode="r").T
+            block = np.multiply(self._scales, contribution.vectors[:, part], order="F")
             known = self._basis.take_out(block)
             pieces.append(np.vstack([known, self._basis.extend(block, importance, cut)]))
         vectors = np.hstack([self._padded(piece) for piece in pieces])
-        if drive.coordinates is not None:
-            vectors = vectors @ drive.coordinates
-        return replace(drive, vectors=np.asfortranarray(vectors), coordinates=None)
+        if contribution.coordinates is not None:
+            vectors = vectors @ contribution.coordinates
+        return replace(contribution, vectors=np.asfortranarray(vectors), coordinates=None)
 
     def _padded(self, coordinates: Array) -> Array:
         padded = np.zeros((self._basis.size, coordinates.shape[1]), order="F")
@@ -147,15 +151,17 @@ class ForwardArnoldi:
         powers = {length: np.linalg.matrix_power(step, length) for length in set(lengths)}
         return [powers[length] for length in lengths]
 
-    def _importance(self, drives: list[Drive], windows: list[Array], newest: int) -> Array:
+    def _importance(
+        self, contributions: list[Contribution], windows: list[Array], newest: int
+    ) -> Array:
         """A factor of the run's mean square in the newest directions, from mixed readings."""
         last, rng = self._last, np.random.default_rng(0)
-        start, columns = mixtures(drives, self._readout, newest // last + _SPARE, rng)
-        steps = run(drives, lambda window, x: windows[window] @ x, start, last, columns)
+        start, columns = mixtures(contributions, self._readout, newest // last + _SPARE, rng)
+        steps = run(contributions, lambda window, x: windows[window] @ x, start, last, columns)
         samples = np.vstack([states[-newest:].T.copy() for _, states in steps])
         return np.linalg.qr(samples, mode="r").T / np.sqrt(last + 1)
 
-    def _root(self, weight: Operator) -> Array:
+    def _weight_factor(self, weight: Operator) -> Array:
         """The factor of the weight's projection, which is found from its upper triangle."""
         vectors, form = self._basis.vectors, np.zeros((self._basis.size,) * 2)
         for part in narrow_parts(self._model.layout, self._basis.size):
@@ -166,7 +172,7 @@ class ForwardArnoldi:
 
     def space(
         self,
-        drives: Sequence[Drive],
+        contributions: Sequence[Contribution],
         weight: Operator,
         cut: float,
         affords: Callable[[int, int], bool],
@@ -174,7 +180,7 @@ class ForwardArnoldi:
         """The space that leaves out what is smaller than `cut`.
 
         Args:
-            drives: What drives the run.
+            contributions: What each uncertainty adds to the run.
             weight: T.
             cut: In root mean square, for readings in units of their resolution.
             affords: From a block's width and the basis's size to whether to go on. None results
@@ -184,7 +190,7 @@ class ForwardArnoldi:
             BasisFullError: It needs more vectors than there is room for.
         """
         basis = self._basis
-        small = [self._cover(drive, _IMAGES * cut) for drive in drives]
+        small = [self._cover(contribution, _IMAGES * cut) for contribution in contributions]
         S = np.zeros((basis.size, 0))
         while newest := basis.size - S.shape[1]:
             if not affords(newest, basis.size):
@@ -198,4 +204,8 @@ class ForwardArnoldi:
                 return None
             added = basis.extend(remainder, importance, cut)
             S = np.vstack([S, np.pad(added, ((0, 0), (S.shape[1] - newest, 0)))])
-        return ForwardSpace(small, windows, self._root(weight), basis.size) if basis.size else None
+        return (
+            ForwardSpace(small, windows, self._weight_factor(weight), basis.size)
+            if basis.size
+            else None
+        )

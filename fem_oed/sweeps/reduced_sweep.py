@@ -18,7 +18,7 @@ from fem_oed.sweeps.effort import Effort
 from fem_oed.sweeps.forms import GrowingForm
 from fem_oed.sweeps.parts import HeldCovariance
 from fem_oed.sweeps.precision import resolved
-from fem_oed.sweeps.sweep import Swept, sweep
+from fem_oed.sweeps.sweep import SweepResult, sweep
 
 TOLERANCE = 5e-9  # on the estimated error of every test score, where 1e-8 is promised
 
@@ -94,10 +94,11 @@ def _test_scores(covariance: HeldCovariance) -> Array:
     """Scores of the whole of K, without model error, and without or of the few numbers."""
     prior, readout = covariance.prior, covariance.readout
     numbers = [each.name for each in prior.numbers]
-    omissions = [
-        [],
-        *(names for names in ([MODEL_ERROR], numbers) if set(names) & set(prior.names)),
-    ]
+    omissions: list[list[str]] = [[]]
+    if MODEL_ERROR in prior.names:
+        omissions.append([MODEL_ERROR])
+    if numbers:
+        omissions.append(numbers)
     # With no background, a site may see next to nothing, and its Φ has no digits to settle.
     floor = float(BACKGROUND not in prior.names)
     totals = (resolved(covariance.total(names), readout) for names in omissions)
@@ -114,7 +115,8 @@ class _Convergence:
         self._changes: list[float] = []
         self.error = math.inf
 
-    def record(self, scores: Array, blocks: int) -> None:
+    def add(self, scores: Array, blocks: int) -> None:
+        """Take the scores after so many blocks, and estimate the `error` that is left in them."""
         values, rounding, sizes = scores
         if self._values is not None:
             beyond = np.maximum(np.abs(values - self._values) - 4 * rounding, 0)
@@ -134,17 +136,17 @@ class _Convergence:
             self.error = trend * min(max(1, 4 * ratio / max(1 - ratio, 0.01)), 10)
 
     def blocks_to_go(self) -> float:
+        """How many more reach the tolerance, if the changes keep falling as they have."""
         if not math.isfinite(self.error) or self._changes[-1] >= self._changes[-3]:
             return 2
-        rate = math.log(self._changes[-1] / self._changes[-3]) / (
-            self._blocks[-1] - self._blocks[-3]
-        )
+        fall = math.log(self._changes[-1] / self._changes[-3])
+        rate = fall / (self._blocks[-1] - self._blocks[-3])
         return max(1, math.log(TOLERANCE / self.error) / rate)
 
 
 def reduced_sweep(
     prior: Prior, readout: Readout, shift: Shift, expected: int, rival: float
-) -> Swept | None:
+) -> SweepResult | None:
     """K in about `expected` blocks, or None once a sweep of effort `rival` looks better."""
     effort, width = Effort(prior, readout.times), readout.count
     space, history = ReducedSpace(prior, readout, shift, expected), _Convergence()
@@ -155,6 +157,7 @@ def reduced_sweep(
             tick(blocks < expected)
             untested += effort.block(added, space.size)
             test = effort.test(width, space.size)
+            # A test is put off until the blocks since the last have taken as much effort.
             if added and (blocks < expected // 4 or untested < test):
                 continue
             spent, untested = spent + untested + test, 0.0
@@ -163,7 +166,7 @@ def reduced_sweep(
             except np.linalg.LinAlgError:
                 break
             trial = HeldCovariance(prior, readout, "", None, swept.parts)
-            history.record(_test_scores(trial), blocks)
+            history.add(_test_scores(trial), blocks)
             if history.error <= TOLERANCE or not added:
                 found = swept
             elif (

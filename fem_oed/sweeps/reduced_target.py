@@ -14,7 +14,7 @@ from fem_oed.operators.uncertainty import MODEL_ERROR
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import progress
 from fem_oed.runtime.memory import Share
-from fem_oed.sweeps.drives import Drive, Step, run
+from fem_oed.sweeps.drives import Contribution, Step, run
 from fem_oed.sweeps.effort import Effort
 from fem_oed.sweeps.forward_space import ForwardArnoldi, ForwardSpace
 from fem_oed.sweeps.parts import HeldCovariance
@@ -75,23 +75,27 @@ class _Test:
     """What some designs remove with model error and without it, each from one random probe."""
 
     def __init__(
-        self, covariance: HeldCovariance, drives: Sequence[Drive], times: list[int]
+        self, covariance: HeldCovariance, contributions: Sequence[Contribution], times: list[int]
     ) -> None:
-        names = {drive.uncertainty.name for drive in drives}
-        self._omissions = [[], *[[MODEL_ERROR]] * (MODEL_ERROR in names and len(names) > 1)]
+        names = {contribution.uncertainty.name for contribution in contributions}
+        self._omissions: list[list[str]] = [[]]
+        if MODEL_ERROR in names and len(names) > 1:
+            self._omissions.append([MODEL_ERROR])
         probes, roundings = zip(*(_probes(covariance, n) for n in self._omissions), strict=True)
         self._probes, self._times = np.hstack(probes), times
         self.tolerance = TOLERANCE + max(roundings)
 
-    def states(self, drives: Sequence[Drive], step: Step, rows: int) -> Iterator[Array]:
+    def states(
+        self, contributions: Sequence[Contribution], step: Step, rows: int
+    ) -> Iterator[Array]:
         """X_t times the probes, at the target's times."""
 
-        def probes_for(drive: Drive) -> Array:
-            counted = [drive.uncertainty.name not in names for names in self._omissions]
+        def probes_for(contribution: Contribution) -> Array:
+            counted = [contribution.uncertainty.name not in names for names in self._omissions]
             return self._probes * np.repeat(counted, len(_DESIGNS))
 
         start = np.zeros((rows, self._probes.shape[1]), order="F")
-        steps = run(drives, step, start, self._times[-1], probes_for)
+        steps = run(contributions, step, start, self._times[-1], probes_for)
         return (states for time, states in steps if time in self._times)
 
     def by_omission(self, values: Array) -> Array:
@@ -100,37 +104,42 @@ class _Test:
 
 
 def forward_space(
-    covariance: HeldCovariance, drives: Sequence[Drive], quantity: StateQuantity
+    covariance: HeldCovariance, contributions: Sequence[Contribution], quantity: StateQuantity
 ) -> ForwardSpace | None:
     """A space that has passed the test; None if plain steps take less effort, or must be taken."""
     prior, readout, last = covariance.prior, covariance.readout, quantity.times[-1]
     model, layout = prior.model, prior.layout
-    if model.pencil is None or not all(drive.uncertainty.on_state for drive in drives):
+    if model.pencil is None or not all(
+        contribution.uncertainty.on_state for contribution in contributions
+    ):
         return None
     effort = Effort(prior, readout.times)
-    first = min((int(drive.uncertainty.times[0]) for drive in drives), default=last)
+    first = min(
+        (int(contribution.uncertainty.times[0]) for contribution in contributions), default=last
+    )
     allowance = effort.forward_runs(readout.rows, range(first, last)) - effort.forward_start()
     if allowance <= 0:
         return None
 
-    shift, test = Shift(model, _SHIFT), _Test(covariance, drives, quantity.times)
-    full = test.states(drives, _full_step(model, shift), layout.local)
+    shift, test = Shift(model, _SHIFT), _Test(covariance, contributions, quantity.times)
+    full = test.states(contributions, _full_step(model, shift), layout.local)
     expected = sum(layout.dots(states, quantity.average @ states) for states in full)
     removed = test.by_omission(np.asarray(expected))
     if not (removed > 0).all():
         return None
 
     def error_of(space: ForwardSpace) -> float:
-        small = test.states(space.drives, space.step, space.size)
-        found = sum(np.sum((space.root @ states) ** 2, axis=0) for states in small)
+        small = test.states(space.contributions, space.step, space.size)
+        found = sum(np.sum((space.weight_factor @ states) ** 2, axis=0) for states in small)
         return float(np.max(test.by_omission(np.abs(found - expected)) / removed))
 
     with progress("Reduced runs", allowance) as tick, np.errstate(all="ignore"):
 
         def affords(width: int, size: int) -> bool:
             nonlocal allowance
-            tick(cost := effort.forward_block(width, size))
-            allowance -= cost
+            spent = effort.forward_block(width, size)
+            tick(spent)
+            allowance -= spent
             return allowance > 0
 
         # What is left out is shared among the sites, so more of them bear a larger cut.
@@ -140,7 +149,7 @@ def forward_space(
             space = None
             with suppress(BasisFullError, np.linalg.LinAlgError):
                 space = ForwardArnoldi(model, shift, readout, last, capacity).space(
-                    drives, quantity.average, cut, affords
+                    contributions, quantity.average, cut, affords
                 )
             if space is None:
                 break

@@ -51,8 +51,12 @@ class Route:
         plain = "forward runs (exact)" if self.tabulated else "adjoint sweep"
         sweeps = sorted({"reduced sweep" if reduced else plain for reduced in reductions})
         intent = "reduced sweep where it pays" if self.reduced else plain
-        endings = ["by columns"] * (not self.whole) + ["QR"] * factored
-        return ", ".join([" and ".join(sweeps) or intent, *endings])
+        words = [" and ".join(sweeps) or intent]
+        if not self.whole:
+            words.append("by columns")
+        if factored:
+            words.append("QR")
+        return ", ".join(words)
 
 
 def site_groups(readout: Readout) -> list[Sites]:

@@ -15,17 +15,17 @@ from fem_oed.linalg.layout import Layout
 from fem_oed.linalg.truncated_basis import TruncatedBasis
 from fem_oed.operators.readings import Readout
 from fem_oed.runtime.arrays import Array, Mask
-from fem_oed.sweeps.drives import Drive, run
+from fem_oed.sweeps.drives import Contribution, run
 from fem_oed.sweeps.forward_space import ForwardSpace, mixtures
 
 _WIDTH = 48  # random mixtures in one round
 _MOST_ROUNDS = 20
 
 
-def _lagged(drive: Drive, times: range) -> Mask:
+def _lagged(contribution: Contribution, times: range) -> Mask:
     """Which columns of the images have crossed a window."""
-    at_once = drive.links[drive.uncertainty.times[:, None] == np.array(times)]
-    return np.repeat(~np.isin(np.arange(drive.links.max() + 1), at_once), drive.sites)
+    at_once = contribution.links[contribution.uncertainty.times[:, None] == np.array(times)]
+    return np.repeat(~np.isin(np.arange(contribution.links.max() + 1), at_once), contribution.sites)
 
 
 def _smooth_directions(space: ForwardSpace, readout: Readout, cut: float) -> Array:
@@ -41,13 +41,15 @@ def _smooth_directions(space: ForwardSpace, readout: Readout, cut: float) -> Arr
 
     for _ in range(_MOST_ROUNDS):
         known = basis.size
-        for drive in space.drives:
-            sizes = drive.sizes(readout) * _lagged(drive, readout.times)
+        for contribution in space.contributions:
+            sizes = contribution.sizes(readout) * _lagged(contribution, readout.times)
             weights = rng.normal(size=(len(sizes), 4 * _WIDTH)) / np.sqrt(4 * _WIDTH)
-            cover(drive.vectors @ (sizes[:, None] * weights))
-        start, columns = mixtures(space.drives, readout, _WIDTH, rng)
+            cover(contribution.vectors @ (sizes[:, None] * weights))
+        start, columns = mixtures(space.contributions, readout, _WIDTH, rng)
         last = len(space.windows)
-        for _ in run(space.drives, lambda i, x: cover(space.step(i, x)), start, last, columns):
+        for _ in run(
+            space.contributions, lambda i, x: cover(space.step(i, x)), start, last, columns
+        ):
             pass
         if basis.size - known < _WIDTH / 2:  # far fewer than were tried, so none are left
             break
@@ -58,13 +60,18 @@ def smooth_first(space: ForwardSpace, readout: Readout, cut: float) -> ForwardSp
     """The space turned so that its smooth directions lead, less what is smaller than `cut`."""
     directions = _smooth_directions(space, readout, cut)
     smooth, turn = directions.shape[1], np.linalg.qr(directions, mode="complete")[0]
-    drives = []
-    for drive in space.drives:
-        lagged, vectors = _lagged(drive, readout.times), np.zeros_like(drive.vectors, order="F")
-        vectors[:smooth, lagged] = combined(turn[:, :smooth].T, drive.vectors[:, lagged])
-        vectors[:, ~lagged] = combined(turn.T, drive.vectors[:, ~lagged])
-        drives.append(replace(drive, vectors=vectors))
+    contributions = []
+    for contribution in space.contributions:
+        lagged, vectors = (
+            _lagged(contribution, readout.times),
+            np.zeros_like(contribution.vectors, order="F"),
+        )
+        vectors[:smooth, lagged] = combined(turn[:, :smooth].T, contribution.vectors[:, lagged])
+        vectors[:, ~lagged] = combined(turn.T, contribution.vectors[:, ~lagged])
+        contributions.append(replace(contribution, vectors=vectors))
     distinct = {id(window): window for window in space.windows}
     turned = {key: turn[:, :smooth].T @ window @ turn for key, window in distinct.items()}
     windows = [turned[id(window)] for window in space.windows]
-    return ForwardSpace(drives, windows, np.linalg.qr(space.root @ turn, mode="r"), smooth)
+    return ForwardSpace(
+        contributions, windows, np.linalg.qr(space.weight_factor @ turn, mode="r"), smooth
+    )

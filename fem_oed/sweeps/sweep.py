@@ -21,8 +21,14 @@ from fem_oed.sweeps.spaces import Space, adjoint_states, from_lags, lagged_state
 
 
 @dataclass(frozen=True)
-class Swept:
-    """K's parts by name, the space of the sweep, and in `lagged` the W_j if they exist."""
+class SweepResult:
+    """What a sweep finds.
+
+    Attributes:
+        parts: K's parts, by the uncertainties' names.
+        space: Where its adjoint states are held.
+        lagged: If all windows are alike, W_j = (Mᵀ)ʲOᵀ for every lag j, side by side.
+    """
 
     parts: dict[str, BlockMatrix]
     space: Space
@@ -36,6 +42,7 @@ def add_over_time(total: Array, form: Array, uncertainty: Uncertainty) -> None:
     correlated values is a recursion, from the last value back.
     """
     stop = total.shape[-1]
+    # What the later values add, times their correlation with this one, on either side of the form.
     later_rows = later_columns = None
     for entry, time in reversed(list(uncertainty.entries(stop))):
         scale, lags = uncertainty.scales[entry], stop - time
@@ -165,7 +172,7 @@ def _time_axes_last(matrix: Array, count: int) -> Array:
     return matrix.reshape((len(matrix) // count, count) * 2).transpose(1, 3, 0, 2)
 
 
-def sweep(prior: Prior, readout: Readout, space: Space, factored: bool = False) -> Swept:
+def sweep(prior: Prior, readout: Readout, space: Space, factored: bool = False) -> SweepResult:
     """K by parts.
 
     Args:
@@ -177,6 +184,7 @@ def sweep(prior: Prior, readout: Readout, space: Space, factored: bool = False) 
     """
     count, stop, parts = readout.count, readout.times.stop, _Parts(prior, readout)
     lagged = lagged_states(space, stop) if prior.model.uniform else None
+    # Where nothing changes in time, one form on the lagged states gives an uncertainty's part.
     by_lags = _by_lags(prior, stop)
     for covariance, sharing in by_lags.items():
         assert lagged is not None
@@ -189,6 +197,7 @@ def sweep(prior: Prior, readout: Readout, space: Space, factored: bool = False) 
                 total = _time_axes_last(parts.matrix(each.name), count)
                 add_over_time(total, _time_axes_last(form, count), each)
 
+    # Each of the others adds to its part at every time at which it has an innovation.
     done = {each for sharing in by_lags.values() for each in sharing}
     others = [each for each in prior.uncertainties if each not in done]
     states = adjoint_states(space, stop) if lagged is None else from_lags(lagged, count, stop)
@@ -200,7 +209,7 @@ def sweep(prior: Prior, readout: Readout, space: Space, factored: bool = False) 
         else:
             form = space.quadratic(each.covariance, response)
             parts.matrix(each.name)[-len(form) :, -len(form) :] += form
-    return Swept(parts.wrapped(), space, lagged)
+    return SweepResult(parts.wrapped(), space, lagged)
 
 
 def _add_factors_over_time(

@@ -17,12 +17,12 @@ from fem_oed.runtime.console import progress
 from fem_oed.runtime.memory import Share, rank_memory
 from fem_oed.sweeps.chooser import SweepChooser
 from fem_oed.sweeps.covariance import KeptSweep
-from fem_oed.sweeps.drives import Drive, drives_of, image_count, run
+from fem_oed.sweeps.drives import Contribution, contributions_of, image_count, run
 from fem_oed.sweeps.parts import HeldCovariance
 from fem_oed.sweeps.reduced_target import forward_space
 from fem_oed.sweeps.route import Route
 from fem_oed.sweeps.shell_blocks import applied, shell_blocks, vectors_that_fit
-from fem_oed.sweeps.sweep import Swept
+from fem_oed.sweeps.sweep import SweepResult
 
 
 def _products(
@@ -51,11 +51,15 @@ def _products(
     return shell_blocks(shell(readout), readout, lambda sites: held(readout.among(sites)), width)
 
 
-def _stepped(prior: Prior, rows: int, drives: list[Drive], quantity: StateQuantity) -> Array:
+def _stepped(
+    prior: Prior, rows: int, contributions: list[Contribution], quantity: StateQuantity
+) -> Array:
     """Σ X_tᵀTX_t by the model's own windows."""
     windows, last, total = prior.model.windows, quantity.times[-1], np.zeros((rows, rows))
     with progress("Forward runs", last + 1) as tick:
-        for time, X in run(drives, lambda i, x: windows[i] @ x, prior.layout.zeros(rows), last):
+        for time, X in run(
+            contributions, lambda i, x: windows[i] @ x, prior.layout.zeros(rows), last
+        ):
             if time in quantity.times:
                 total += X.T @ (quantity.average @ X)
             tick()
@@ -63,18 +67,22 @@ def _stepped(prior: Prior, rows: int, drives: list[Drive], quantity: StateQuanti
 
 
 def _by_runs(
-    prior: Prior, readout: Readout, swept: Swept, quantity: StateQuantity, reduce: bool
+    prior: Prior, readout: Readout, swept: SweepResult, quantity: StateQuantity, reduce: bool
 ) -> Callable[[Collection[str]], Array]:
     """From the parts left out to H. All share the images, and the space if there is one."""
-    drives = drives_of(prior, readout, swept, quantity.times[-1])
+    contributions = contributions_of(prior, readout, swept, quantity.times[-1])
     covariance = HeldCovariance(prior, readout, "", None, swept.parts)
     del swept  # and with it the adjoint states
-    space = forward_space(covariance, drives, quantity) if reduce else None
+    space = forward_space(covariance, contributions, quantity) if reduce else None
     if space is not None:
-        drives = space.drives
+        contributions = space.contributions
 
     def matrix(without: Collection[str]) -> Array:
-        kept = [drive for drive in drives if drive.uncertainty.name not in without]
+        kept = [
+            contribution
+            for contribution in contributions
+            if contribution.uncertainty.name not in without
+        ]
         if space is None:
             return _stepped(prior, readout.rows, kept, quantity) / len(quantity.times)
         return space.products(kept, readout.rows, quantity.times) / len(quantity.times)
@@ -101,6 +109,7 @@ def state_products(
         kept: K's own sweep, if it is at hand.
     """
     room = Share.FORWARD_BASES * rank_memory(prior.layout.comm) / (8 * prior.layout.counts.max())
+    # A site's images, and three copies of its columns of X. Without room, shell matrices give H.
     states_each = image_count(prior, readout.times, quantity.times[-1]) + 3 * len(readout.times)
     chooser = SweepChooser(prior, readout.times, route.reduced, images=True)
 

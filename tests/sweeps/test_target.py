@@ -140,7 +140,7 @@ def test_the_polynomial_form_feeds_a_forward_space(monkeypatch):
 def test_one_sweep_serves_all_and_runs_stop_at_the_target(monkeypatch, time, windows):
     problem = Mixture(0, **PLAIN | ALIKE["plain"]).problem
     sweeps = counted(monkeypatch, chooser.SweepChooser, "sweep")
-    images = counted(monkeypatch, target, "drives_of")
+    images = counted(monkeypatch, target, "contributions_of")
     steps, window = [], problem.model.windows[0]
     action = window.action
     assert window.T and problem.prior.unknowns["leak"].tables  # made before steps are counted
