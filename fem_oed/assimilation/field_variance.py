@@ -16,8 +16,10 @@ def mean_prior_variance(unknown: Uncertainty, seed: int) -> tuple[float, float]:
     That estimate is closest for the smooth fields of which readings leave least.
     """
     assert unknown.response is not None and unknown.response.domain is not None
-    average, covariance = unknown.response.domain.average(), unknown.covariance
-    layout, scale = covariance.layout, unknown.scales[0] ** 2
+    average = unknown.response.domain.average()
+    covariance = unknown.covariance
+    layout = covariance.layout
+    scale = unknown.scales[0] ** 2
     if layout.size <= DENSE_LIMIT:
         weighted = average @ (covariance.operator @ layout.identity())
         return scale * layout.comm.allreduce(weighted.trace(layout.owned.start)), 0.0

@@ -12,6 +12,7 @@ from fem_oed.operators.uncertainty import Uncertainty
 from fem_oed.records.fields import FINE, Sampling, Truncation
 from fem_oed.records.functionals import Functionals
 from fem_oed.records.nodes import NodeVariances, seen_variances, with_unseen
+from fem_oed.runtime.arrays import Array
 
 _COARSE = Truncation(1e-4, 1.0)
 _REMOVED_ERROR = 1e-6  # in the variance that the readings remove at a node, beside its prior one
@@ -40,7 +41,8 @@ def long_variances(
     seen = seen_variances(functionals, problem.noise.among(sites), taken, times, truncation)
 
     def by_slot(found: NodeVariances) -> Variances:
-        prior, posterior = {}, {}
+        prior: dict[int, Array] = {}
+        posterior: dict[int, Array] = {}
         for slot in slots:
             unknown, time = where[slot]
             column = times.index(time)
@@ -54,7 +56,8 @@ def long_variances(
         found = _from_whole_prior(system, by_slot(seen))
         if found.error <= TOLERANCE:
             return found
-    parts, sampling = dict.fromkeys(where[slot][0] for slot in slots), Sampling(samples, seed)
+    parts = dict.fromkeys(where[slot][0] for slot in slots)
+    sampling = Sampling(samples, seed)
     return by_slot(
         with_unseen(functionals, seen, times, parts, sampling, TOLERANCE, VECTORS * samples)
     )

@@ -48,7 +48,9 @@ class GrowingBlock:
         self, functionals: "GrowingBlock", weight: Operator | None = None, symmetric: bool = False
     ) -> Array:
         """FᵀTX on every rank, for functionals F, a weight T (default I) and these vectors X."""
-        left, inner, key = functionals.vectors, self.layout.inner, (id(functionals), id(weight))
+        left = functionals.vectors
+        inner = self.layout.inner
+        key = (id(functionals), id(weight))
         # Only the rows and columns that are new since the last call are computed.
         old = self._products.get(key, np.zeros((0, 0)))
         rows, cols = old.shape
@@ -218,7 +220,9 @@ class LowRankModel:
             loads = model.domain.average() @ block if model.domain else block
             return _in_turn([window.T for window in model.windows], loads)
         # V must hold the states that a window leaves, and the weights by which it averages them.
-        solve, N, cut = self._shift.inverse, pencil.mass, block.shape[1] // 3
+        solve = self._shift.inverse
+        N = pencil.mass
+        cut = block.shape[1] // 3
         adjoint, forward = block[:, :cut], block[:, cut:]
         for _ in range(_SOLVES):
             forward = pencil.free[:, None] * (solve @ (N @ forward))
@@ -258,7 +262,8 @@ class LowRankModel:
         times = [slot for slot in slots if 0 < slot <= self._model.time.windows]
         if not times:
             return
-        steps, W = self.steps(), self.functionals.vectors[:, self.sensors :]
+        steps = self.steps()
+        W = self.functionals.vectors[:, self.sensors :]
         state = self._draw[0][0]
         for time, (added, true) in enumerate(self._draw[1 : max(times) + 1], 1):
             coordinates = steps[time - 1] @ self._model.layout.inner(W, state)

@@ -79,7 +79,8 @@ class LowRankPosterior:
     def _condition(self) -> None:
         """Find each source's covariance with the readings by an adjoint sweep, and whiten it."""
         system, sensors = self._system, self._model.sensors
-        count, observed = len(system.listed), system.problem.observed
+        count = len(system.listed)
+        observed = system.problem.observed
         combine = np.zeros((*system.taken.shape, count))
         combine[system.taken] = system.errors.whitener.T.toarray()
         loads: dict[_Arrivals, list[Array]] = {each: [] for each in self._arrivals}
@@ -114,7 +115,8 @@ class LowRankPosterior:
             slot.explained.append((images, cross))
         for each in self._arrivals:
             if time in each.entries:
-                added, scale = each.source.added[time], each.scale(time)
+                added = each.source.added[time]
+                scale = each.scale(time)
                 mixing = scale * each.source.mixing
                 if each.uncertainty.response is None:
                     slot.whole.append((each.source, scale**2))
@@ -129,7 +131,8 @@ class LowRankPosterior:
         """Carry the coordinates' covariances: with themselves, the readings and the sources."""
         factor, cross = np.zeros((0, 0)), np.zeros((0, len(self._system.listed)))
         links: dict[_Arrivals, Array] = {}  # with a source's latest numbers
-        kept, last = slice(self._model.sensors, None), max(times, default=-1)
+        kept = slice(self._model.sensors, None)
+        last = max(times, default=-1)
         for time in range(last + 1):
             arriving = [each for each in self._arrivals if time in each.entries]
             for each in arriving:
@@ -144,10 +147,8 @@ class LowRankPosterior:
             step = self._steps[time]
             carry = step @ self._seen[time][kept]
             factor, cross = carry @ factor, carry @ cross
-            covariance, links = (
-                factor @ factor.T,
-                {each: carry @ link for each, link in links.items()},
-            )
+            covariance = factor @ factor.T
+            links = {each: carry @ link for each, link in links.items()}
             for each in arriving:
                 feed = each.scale(time) * (step @ each.seen[time][kept])
                 covariance += feed @ feed.T

@@ -106,11 +106,13 @@ def nodal_variances(
         for each in posterior.problem.prior.fields
         if set(slots) & set(system.slots[each].tolist())
     }
-    model, error = LowRankModel(system, most, posterior.reduce, seed), np.inf
+    model = LowRankModel(system, most, posterior.reduce, seed)
+    error = np.inf
     found: BySlot = {}
     changes: list[float] = []
     for small, is_last in _growing(model):
-        before, found = found, {slot: layouts[slot].zeros(2) for slot in slots}
+        before = found
+        found = {slot: layouts[slot].zeros(2) for slot in slots}
         found |= {place: _at_nodes(slot, diagonals) for place, slot in small.slots(slots)}
         if not before:
             continue
@@ -168,7 +170,9 @@ def traces(
     """The sum over some times of tr(TΓ), for the posterior covariance Γ, and its error."""
     model = LowRankModel(posterior.system, most, posterior.reduce, seed)
     layout = posterior.problem.layout
-    found, total, error = _Traces(layout, weight, seed), np.nan, np.inf
+    found = _Traces(layout, weight, seed)
+    total = np.nan
+    error = np.inf
     changes: list[float] = []
     for small, is_last in _growing(model):
         estimates = sum((found.left_in(slot) for _, slot in small.slots(times)), np.zeros(_PROBES))

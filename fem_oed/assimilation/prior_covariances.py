@@ -54,8 +54,10 @@ class _Arrivals:
         """What the value that arrives now adds, by itself and with those before it."""
         if time not in self._entries:
             return 0.0
-        each, entry = self._uncertainty, self._entries[time]
-        scale, memory = each.scales[entry], each.correlation.memory
+        each = self._uncertainty
+        entry = self._entries[time]
+        scale = each.scales[entry]
+        memory = each.correlation.memory
         if self._covariance is None:
             self._covariance = _dense(self._on_state or each.covariance)
         feed = None if self._on_state else each.feeds[time - 1]

@@ -81,7 +81,8 @@ def _sampled(
     posterior: Posterior, slots: Sequence[int], weight: Operator | None, samples: int, seed: int
 ) -> tuple[Variances, Array]:
     """Variances from posterior samples, and each sample's estimate of the sum of them all."""
-    states, totals = posterior.system.states, np.zeros(samples)
+    states = posterior.system.states
+    totals = np.zeros(samples)
     prior, left = ({slot: np.zeros(states.parts[slot].local) for slot in slots} for _ in range(2))
     with progress("Posterior samples", samples) as tick:
         for part in chunks(samples, posterior.draw_width):
@@ -131,7 +132,8 @@ def region_variance(
     """
     prior = posterior.problem.prior
     if is_small(prior):
-        known, key = posterior.problem.kept(_PriorTraces), (weight, tuple(times))
+        known = posterior.problem.kept(_PriorTraces)
+        key = (weight, tuple(times))
         if key not in known:
             known[key] = weighted_trace(posterior.system, times, weight)
         before = known[key] / len(times)

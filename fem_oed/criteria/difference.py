@@ -26,7 +26,8 @@ class InformationDifference(Criterion):
     def __init__(self, gram: BlockMatrix, nuisance: BlockMatrix, caveat: str | None = None) -> None:
         self.caveat = caveat
         self.whole, self.nuisance = Information(gram), Information(nuisance)
-        self.sites, self.lazy = gram.sites, gram.lazy or nuisance.lazy
+        self.sites = gram.sites
+        self.lazy = gram.lazy or nuisance.lazy
         self.readings_each = gram.times
 
     def score(self, indices: Sites) -> float:

@@ -101,7 +101,8 @@ class _ByCholesky(Elimination):
         return cholesky(self.complements)
 
     def pivot(self, place: int, rest: Indices) -> Pivot:
-        candidates, size = self.candidates[rest], self.panels.sensors + 1
+        candidates = self.candidates[rest]
+        size = self.panels.sensors + 1
         inverse = whitener(self.complements[place])
         column = self.columns.get(int(self.candidates[place]), candidates, size)
         column -= self.panels.products(rest, self.panels.rows(place))
@@ -111,7 +112,8 @@ class _ByCholesky(Elimination):
         return Pivot(inverse, panel, _ByCholesky(candidates, panels, self.columns, complements))
 
     def remainder(self, places: Indices) -> BlockMatrix:
-        times, panels = self.complements.shape[1], self.panels.rows(places)
+        times = self.complements.shape[1]
+        panels = self.panels.rows(places)
         matrix = self.columns.matrix.submatrix(self.candidates[places]) - panels @ panels.T
         return DenseBlocks(matrix.reshape((len(places), times) * 2))
 
@@ -152,7 +154,8 @@ class _ByQR(Elimination):
 def start_elimination(columns: ColumnCache) -> Elimination:
     """I + G with nothing eliminated yet."""
     gram = columns.matrix
-    everyone, no_panels = np.arange(gram.sites), Panels.of(np.empty((gram.sites, gram.times, 0)))
+    everyone = np.arange(gram.sites)
+    no_panels = Panels.of(np.empty((gram.sites, gram.times, 0)))
     if gram.factor is not None:
         return _ByQR(everyone, no_panels, gram.factor)
     return _ByCholesky(everyone, no_panels, columns, gram.diagonal() + np.eye(gram.times))

@@ -57,14 +57,16 @@ class AfterFailures(Criterion):
         if len(sites) <= self.failures:
             return sites.tolist(), 0.0
         count_losses(len(sites), self.failures)
-        own, everyone = self.intact.restricted(sites.tolist()), np.arange(len(sites))
+        own = self.intact.restricted(sites.tolist())
+        everyone = np.arange(len(sites))
         least, worst = math.inf, []
         # One factorisation gives every choice of the last sensor to be lost.
         for first in combinations(range(len(sites) - 1), self.failures - 1):
             rest = np.delete(everyone, first)
             left = own.score(rest) - own.losses(rest)
             if left.min() < least:
-                least, worst = left.min(), sorted([*first, rest[left.argmin()]])
+                least = left.min()
+                worst = sorted([*first, rest[left.argmin()]])
         return sites[worst].tolist(), own.score(np.delete(everyone, worst))
 
     def score(self, indices: Sites) -> float:
@@ -166,7 +168,9 @@ class _FailureState(State):
         return least_relaxation(self._terms(places, slots), self.value, slots)
 
     def extended(self, place: int, rest: Indices) -> State:
-        site, kept, parts = int(self.candidates[place]), self.candidates[rest], {}
+        site = int(self.candidates[place])
+        kept = self.candidates[rest]
+        parts = {}
         size = len(self.chosen) + 1
         if size * count_losses(size, self.criterion.failures) > self.criterion.room:
             raise InputError(

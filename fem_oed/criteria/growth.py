@@ -27,7 +27,9 @@ class SeenGrowth(Criterion):
     readings_each = 1
 
     def __init__(self, views: list[Array], rates: Array) -> None:
-        self.views, self.rates, self.sites = views, rates, len(views[0])
+        self.views = views
+        self.rates = rates
+        self.sites = len(views[0])
 
     def score(self, indices: Sites) -> float:
         """The growth that a design sees."""
@@ -100,7 +102,8 @@ def seen_growth(triangle: Array, outputs: Array) -> SeenGrowth | None:
         return None
     norms = np.linalg.norm(outputs, axis=1, keepdims=True)
     triangle, outputs = _on_modes(triangle, outputs / np.where(norms > 0, norms, 1), growing)
-    eigenvalues, waiting = triangle.diagonal(), np.ones(len(triangle), dtype=bool)
+    eigenvalues = triangle.diagonal()
+    waiting = np.ones(len(triangle), dtype=bool)
     views, rates = [], []
     while waiting.any():
         same = waiting & (np.abs(eigenvalues - eigenvalues[waiting.argmax()]) <= _SAME)
@@ -119,7 +122,8 @@ def _on_modes(triangle: Array, outputs: Array, wanted: Mask) -> tuple[Array, Arr
 
 def _over_time(block: Array, outputs: Array) -> Array:
     """The observability matrix of each site, for a block with a single eigenvalue."""
-    coupling, rows = block - np.eye(len(block)) * block.diagonal().mean(), [outputs]
+    coupling = block - np.eye(len(block)) * block.diagonal().mean()
+    rows = [outputs]
     # Only where one mode feeds another do later readings show more than the first.
     if (strength := np.linalg.norm(coupling, 2)) > 10 * _SAME:
         for _ in range(len(block) - 1):

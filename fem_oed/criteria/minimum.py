@@ -120,7 +120,8 @@ class _MeanOfCuts(SummedRelaxation):
 
     def cut(self, x: Array) -> Cut:
         constants, slopes = self.cuts_of_terms(np.outer(self._shares, x))
-        constants, self._slopes = constants + self._leads, self._shares[:, None] * slopes
+        constants = constants + self._leads
+        self._slopes = self._shares[:, None] * slopes
         tightest = _tightest_mean(constants, self._slopes, x.sum()) if len(slopes) > 1 else [1.0]
         self.weights = (self.weights + tightest) / 2  # the tightest jump about, and x would follow
         return Cut(float(tightest @ constants), tightest @ self._slopes)
@@ -136,7 +137,8 @@ class Minimum(Criterion):
     """
 
     def __init__(self, criteria: Sequence[Criterion], offsets: ArrayLike = 0.0) -> None:
-        self.criteria, self.sites = list(criteria), criteria[0].sites
+        self.criteria = list(criteria)
+        self.sites = criteria[0].sites
         given = np.broadcast_to(np.asarray(offsets, dtype=float), len(criteria))
         self.offsets = given - given.min()
         self.monotone = all(each.monotone for each in criteria)
@@ -190,7 +192,8 @@ class _MinimumState(State):
     def __init__(self, criterion: Minimum, parts: list[State]) -> None:
         values = criterion.offsets + [part.value for part in parts]
         super().__init__(criterion, parts[0].chosen, float(values.min()), parts[0].candidates)
-        self._parts, self._lowest = parts, parts[int(values.argmin())]
+        self._parts = parts
+        self._lowest = parts[int(values.argmin())]
 
     @cached_property
     def gains(self) -> Array:

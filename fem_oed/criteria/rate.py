@@ -123,7 +123,8 @@ def _trial_scores(spectrum: Array, orders: list[Array]) -> Array:
     Each is raised by a thousandth of a mean site's, so that a design which learns next
     to nothing does not call for nodes.
     """
-    singles, identity = np.log1p(spectrum.diagonal().real), np.eye(len(spectrum))
+    singles = np.log1p(spectrum.diagonal().real)
+    identity = np.eye(len(spectrum))
     factors = (cholesky(spectrum[np.ix_(order, order)] + identity) for order in orders)
     nested = [np.cumsum(2 * np.log(factor.diagonal().real)) for factor in factors]
     return np.concatenate([singles, *nested]) + 1e-3 * singles.mean() + 1e-9

@@ -151,7 +151,8 @@ class Tangent(_Concave):
     """Tangent planes of tr((X⁻¹ + G)⁻¹H), which is concave in x and the variance at 0-1 points."""
 
     def __init__(self, matrix: Array, target: Array) -> None:
-        self.gram, self.target = matrix - np.eye(len(matrix)), target
+        self.gram = matrix - np.eye(len(matrix))
+        self.target = target
 
     def cut(self, x: Array) -> Cut:
         """The tangent at x."""

@@ -112,7 +112,8 @@ class _SpectralState(State):
         return SummedRelaxation(parts, weights, np.log1p(self._powers[:, places]))
 
     def extended(self, place: int, rest: Indices) -> State:
-        site, candidates = int(self.candidates[place]), self.candidates[rest]
+        site = int(self.candidates[place])
+        candidates = self.candidates[rest]
         earlier, power = self._panels[:, rest], self._powers[:, place]
         column = self.criterion.spectra[:, candidates, site, None]
         column = column - earlier @ self._panels[:, place, :, None].conj()
@@ -136,7 +137,8 @@ class _AtFrequency(Relaxation):
     """
 
     def __init__(self, matrix: Array) -> None:
-        self.matrix, self.usual = matrix, information_relaxation(_as_real(matrix))
+        self.matrix = matrix
+        self.usual = information_relaxation(_as_real(matrix))
         self.scaling_axes = self.usual.scaling_axes
 
     def cut(self, x: Array) -> Cut:

@@ -33,9 +33,11 @@ class VarianceRemoved(Criterion):
     def __init__(self, gram: BlockMatrix, target: BlockMatrix, precise: bool = True) -> None:
         if gram.factor is not None and target.factor is None:
             # Beside so small a noise, what in H is only rounding would swamp the scores.
-            target, precise = target.dense().factored(), False
+            target = target.dense().factored()
+            precise = False
         self.gram, self.target, self._precise = gram, target, precise
-        self.sites, self.lazy = gram.sites, gram.lazy or target.lazy
+        self.sites = gram.sites
+        self.lazy = gram.lazy or target.lazy
         self.readings_each = gram.times
         self._columns, self._target_columns = ColumnCache(gram), ColumnCache(target)
 
@@ -52,7 +54,8 @@ class VarianceRemoved(Criterion):
 
     def start(self) -> State:
         """The empty design."""
-        elimination, target = start_elimination(self._columns), self.target
+        elimination = start_elimination(self._columns)
+        target = self.target
         if target.factor is not None:
             return _VarianceState(self, (), 0.0, elimination, _FactorLeft(target.factor))
         left = _MatrixLeft(self._target_columns, target.diagonal(), elimination.panels)
@@ -186,7 +189,8 @@ class _VarianceState(State):
             return None
         left = self._elimination.remainder(places).dense()
         target = self._target.remainder(self._elimination, places)
-        whiteners, size = virtual_noise(left), len(places) * gram.times
+        whiteners = virtual_noise(left)
+        size = len(places) * gram.times
         matrix = plus_identity(left).whitened(whiteners).array.reshape(size, size)
         return Tangent(matrix, target.dense().whitened(whiteners).array.reshape(size, size))
 

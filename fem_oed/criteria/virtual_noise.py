@@ -27,7 +27,8 @@ def virtual_noise(gram: DenseBlocks) -> Array:
     D is the largest multiple that fits of each site's covariance given all the other sites, or the
     true noise if that is more.
     """
-    shape, size = (gram.sites, gram.times), gram.sites * gram.times
+    shape = (gram.sites, gram.times)
+    size = gram.sites * gram.times
     true_noise = np.broadcast_to(np.eye(gram.times), (*shape, gram.times))
     try:
         half = whitener(plus_identity(gram).array.reshape(size, size))

@@ -22,7 +22,8 @@ class WeightedSum(Criterion):
     """
 
     def __init__(self, criteria: Sequence[Criterion], weights: ArrayLike) -> None:
-        self.criteria, self.weights = list(criteria), np.asarray(weights, dtype=float)
+        self.criteria = list(criteria)
+        self.weights = np.asarray(weights, dtype=float)
         if not self.criteria or self.weights.shape != (len(self.criteria),):
             raise InputError("A sum needs at least one criterion, and one weight for each.")
         if not np.all(np.isfinite(self.weights) & (self.weights > 0)):
@@ -135,7 +136,8 @@ class SummedRelaxation(Relaxation):
         A term with gains far below 1 counts for that much less, or it would only shorten the step.
         """
         shares = self.weights * self.ceilings.max(axis=1).clip(1e-12, 1)
-        total, heaviest = shares.sum(), self.parts[int(shares.argmax())]
+        total = shares.sum()
+        heaviest = self.parts[int(shares.argmax())]
         return heaviest.ascent(Cut(cut.constant / total, cut.weights / total))
 
     def _hand_out_scalings(self) -> None:

@@ -48,7 +48,8 @@ class ChainProcess:
 
     def _noise_weights(self, weights: Array) -> list[Array]:
         """The weights on each time's white noise that equal these on the readings, (T, S, m)."""
-        found, adjoint = [], np.zeros((self._chain[-1].size, weights.shape[2]))
+        found = []
+        adjoint = np.zeros((self._chain[-1].size, weights.shape[2]))
         for time in reversed(range(len(self._chain))):
             if time >= self._first:
                 adjoint = adjoint + _sensor_rows(self._chain[time]).T @ weights[time - self._first]
@@ -58,7 +59,8 @@ class ChainProcess:
 
     def _run(self, noises: list[Array]) -> Array:
         """The readings without their white noise that each time's noise drives, (T, S, m)."""
-        state, found = np.zeros((0, noises[0].shape[1])), []
+        state = np.zeros((0, noises[0].shape[1]))
+        found = []
         for link, factor, noise in zip(self._chain, self._factors, noises, strict=True):
             state = link.transition @ state + factor @ noise
             found.append(_sensor_rows(link) @ state)
@@ -73,8 +75,10 @@ class ChainProcess:
         taken = ~np.isnan(residuals)
         if taken[:, site].sum() <= _FEW_READINGS:
             return left_out_by_precision(self.factorised(taken), residuals, site)
-        rows, taken[:, site] = np.flatnonzero(taken[:, site]), False
-        found, weights = self.factorised(taken), np.zeros((*taken.shape, 1))
+        rows = np.flatnonzero(taken[:, site])
+        taken[:, site] = False
+        found = self.factorised(taken)
+        weights = np.zeros((*taken.shape, 1))
         weights[taken] = found.solve(residuals[taken][:, None])
         predicted = self._run(self._noise_weights(weights))[rows, site, 0]
         # Rows that are one object let the smoother share its work between times.
@@ -92,11 +96,15 @@ class ChainProcess:
 
     def scatter(self, rows: Mask) -> Array:
         """As `Process.scatter`: the covariances at each time, less that of their mean."""
-        count, sites = int(rows.sum()), self.white.shape[1]
-        total, state, settled = np.zeros((sites, sites)), np.zeros((0, 0)), None
+        count = int(rows.sum())
+        sites = self.white.shape[1]
+        total = np.zeros((sites, sites))
+        state = np.zeros((0, 0))
+        settled = None
         for time, (link, factor) in enumerate(zip(self._chain, self._factors, strict=True)):
             if link is not settled:
-                old, state = state, link.transition @ state @ link.transition.T + factor @ factor.T
+                old = state
+                state = link.transition @ state @ link.transition.T + factor @ factor.T
                 now = _sensor_rows(link) @ state @ _sensor_rows(link).T
                 slack = _SETTLED * np.abs(state).max(initial=0)
                 is_same = old.shape == state.shape and np.allclose(old, state, 0, slack)

@@ -45,7 +45,8 @@ def correlations(
         moments: The reading times.
         positions: The sites'.
     """
-    taken, tables = ~np.isnan(residuals), np.moveaxis(draws, 2, 0)
+    taken = ~np.isnan(residuals)
+    tables = np.moveaxis(draws, 2, 0)
     by_distance = by_lag = None
     pairs = np.argwhere(np.triu(taken.T @ taken.astype(int) >= _LEAST_COMMON, 1))
     if positions is not None and len(pairs):

@@ -149,7 +149,8 @@ def diagnose(precision: Precision, residuals: Array, moments: Array) -> Diagnosi
         moments: The reading times.
     """
     taken = ~np.isnan(residuals)
-    values, count = residuals[taken], int(taken.sum())
+    values = residuals[taken]
+    count = int(taken.sum())
     square = max(float(values @ precision.solve(values[:, None])[:, 0]), 0.0)
     tails = {"large": chdtrc(count, square), "small": chdtr(count, square)}
     misfit = next((word for word, chance in tails.items() if chance < MISFIT_LEVEL / 2), None)
@@ -157,7 +158,8 @@ def diagnose(precision: Precision, residuals: Array, moments: Array) -> Diagnosi
     faults = _Faults(precision, values, moments, taken)
     found: list[Drift | Outlier] = []  # their sizes follow once all are known
     while len(found) < _MOST_FAULTS:
-        alone, along = faults.outlier_squares(), faults.drift_squares()
+        alone = faults.outlier_squares()
+        along = faults.drift_squares()
         reading, sensor = int(alone.argmax()), int(along.argmax())
         # If the case's errors are all too small, only what stands out from the rest is a fault.
         typical = max(np.median(alone) / _MEDIAN_SQUARE, 1.0) if misfit == "large" else 1.0

@@ -55,7 +55,8 @@ class Folds:
 
     def __init__(self, residuals: Array, seed: int) -> None:
         self.blocks = blocks_of(residuals)
-        rng, count = np.random.default_rng(seed), residuals.shape[1]
+        rng = np.random.default_rng(seed)
+        count = residuals.shape[1]
         sizes = np.unique(np.clip(np.rint(count / np.array([8, 4, 2])), 1, _MOST_READ).astype(int))
         self._designs = [
             [[rng.permutation(count)[:size] for _ in range(_SUBSETS)] for size in sizes]

@@ -58,7 +58,8 @@ def _for_sites(problem: Problem, table: Array) -> Array:
 
 def history_of(problem: Problem, table: Array, settings: int, sites: bool) -> History:
     """Check a table with a column for every site, from which so many settings are to be fitted."""
-    counts, needed = np.sum(~np.isnan(table), axis=0), max(_LEAST, _PER_SETTING * settings)
+    counts = np.sum(~np.isnan(table), axis=0)
+    needed = max(_LEAST, _PER_SETTING * settings)
     if counts.sum() < needed:
         raise InputError(
             f"Too few readings: there are {counts.sum()}, and fitting {settings} setting(s) takes "

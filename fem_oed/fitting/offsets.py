@@ -43,7 +43,8 @@ class Offsets:
 
     def multiples(self, residuals: Array) -> Array:
         """Each site's multiples of the terms. They are linear in the residuals."""
-        terms, shares = self.terms(len(residuals)), np.repeat(list(self.cycles.values()), 2)
+        terms = self.terms(len(residuals))
+        shares = np.repeat(list(self.cycles.values()), 2)
         found = np.zeros((residuals.shape[1], terms.shape[1]))
         for own, column in zip(found, residuals.T, strict=True):
             if (taken := ~np.isnan(column)).any():

@@ -25,8 +25,10 @@ class Shrinkage(NamedTuple):
 
 def _completed(departures: Array, taken: Mask, covariance: Array) -> tuple[Array, Array]:
     """Rows with their gaps filled by kriging, and the sum of the covariances of what was filled."""
-    precision, filled = np.linalg.inv(covariance), np.where(taken, departures, 0.0)
-    doubt, pulls = np.zeros_like(covariance), filled @ precision
+    precision = np.linalg.inv(covariance)
+    filled = np.where(taken, departures, 0.0)
+    doubt = np.zeros_like(covariance)
+    pulls = filled @ precision
     counts = np.sum(~taken, axis=1)
     for count in np.unique(counts[counts > 0]):
         rows = np.flatnonzero(counts == count)
@@ -51,7 +53,8 @@ class Sample:
     """
 
     def __init__(self, residuals: Array, offsets: Offsets, model: Array) -> None:
-        self.multiples, self._model = offsets.multiples(residuals), model
+        self.multiples = offsets.multiples(residuals)
+        self._model = model
         departures = offsets.removed(residuals)
         departures = departures[~np.isnan(departures).all(axis=1)]
         taken, covariance = ~np.isnan(departures), model
@@ -61,7 +64,8 @@ class Sample:
             # A site that missed a time of high values has too low a mean.
             shift = self._filled.mean(axis=0)
             self.multiples[:, 0] += shift
-            departures, self._filled = departures - shift, self._filled - shift
+            departures = departures - shift
+            self._filled = self._filled - shift
             covariance = self.covariance(Shrinkage(0.5))
 
     def _own(self, weights: Array) -> Array:

@@ -146,9 +146,11 @@ class Search:
         """J. A signed setting's scale follows what moves the innovations by their own size."""
         assert point.innovations is not None
         rows = 2 * len(point.innovations.errors)
-        jacobian, pending = np.zeros((rows, len(self.settings))), list(range(len(self.settings)))
+        jacobian = np.zeros((rows, len(self.settings)))
+        pending = list(range(len(self.settings)))
         for _ in range(5):
-            columns, before = self._differences(point, pending), self.scales.copy()
+            columns = self._differences(point, pending)
+            before = self.scales.copy()
             for i in pending:
                 jacobian[:, i] = columns.get(i, 0.0)
             sizes = np.sqrt(np.mean(jacobian**2, axis=0)) * before
@@ -184,11 +186,13 @@ class Search:
 
     def climb(self, point: Point) -> Optimum:
         """From a valid point to the nearest maximum."""
-        point, radius = self._with_stds_scaled(point), _RADIUS
+        point = self._with_stds_scaled(point)
+        radius = _RADIUS
         earlier: list[tuple[Array, Array]] = []
         for _ in range(_MOST_STEPS):
             assert point.innovations is not None
-            jacobian, white = self._jacobian(point), point.innovations.white
+            jacobian = self._jacobian(point)
+            white = point.innovations.white
             gradient = jacobian.T @ np.concatenate([-white, (white**2 - 1) / np.sqrt(2)])
             information = jacobian.T @ jacobian
             earlier = [*earlier[-_REMEMBERED:], (point.place, gradient)]
@@ -230,7 +234,8 @@ def _corrected(information: Array, earlier: list[tuple[Array, Array]], scales: A
     """
     curvature = information
     for (place, gradient), (next_place, next_gradient) in pairwise(earlier):
-        step, fall = next_place - place, gradient - next_gradient
+        step = next_place - place
+        fall = gradient - next_gradient
         image = curvature @ step
         is_near = np.abs((earlier[-1][0] - place) / scales).max() < 0.5
         if is_near and step @ fall > 0.1 * (step @ image) > 0:

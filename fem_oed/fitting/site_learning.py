@@ -31,8 +31,10 @@ def _errors(
 
 def _all_alike(departures: Array) -> Array:
     """A covariance in which every two sites have the record's mean correlation."""
-    taken, values = ~np.isnan(departures), np.nan_to_num(departures)
-    variance, pairs = np.mean(values[taken] ** 2), np.sum(taken.sum(axis=1) ** 2) - taken.sum()
+    taken = ~np.isnan(departures)
+    values = np.nan_to_num(departures)
+    variance = np.mean(values[taken] ** 2)
+    pairs = np.sum(taken.sum(axis=1) ** 2) - taken.sum()
     shared = (np.sum(values.sum(axis=1) ** 2) - np.sum(values**2)) / max(pairs, 1)
     shared = float(np.clip(shared, 0, 0.99 * variance))
     return shared + (variance - shared) * np.eye(departures.shape[1])
@@ -56,7 +58,8 @@ def choose_offsets(time: TimeGrid, residuals: Array, folds: Folds) -> Offsets:
             tried = [Offsets(time, best.cycles | {period: share}) for share in _CYCLE_SHARES]
             errors = [error(each) for each in tried]
             if min(errors) < least - (_WORTH if repeats > 1.9 else _WORTH_ONCE):
-                best, least = tried[int(np.argmin(errors))], min(errors)
+                best = tried[int(np.argmin(errors))]
+                least = min(errors)
             tick()
     return best
 

@@ -37,7 +37,8 @@ def _far_points(search: Search, found: Optimum) -> dict[tuple[int, int], list[Po
     variances = _covariance(found.information, np.ones(len(place), dtype=bool))[0].diagonal()
     vague = np.flatnonzero(search.positive & (variances > _VAGUE**2)).tolist()
     far: dict[tuple[int, int], list[Point]] = {(i, sign): [] for i in vague for sign in (-1, 1)}
-    ways, steps = list(far), np.log(10) * np.eye(len(place))
+    ways = list(far)
+    steps = np.log(10) * np.eye(len(place))
     for decade in range(1, _DECADES + 1):
         points = search.points([place + decade * sign * steps[i] for i, sign in ways])
         for way, point in zip(ways, points, strict=True):
@@ -67,7 +68,8 @@ def _at_limit(search: Search, found: Optimum, i: int, flat: set[int]) -> str | N
 def _verdicts(
     search: Search, found: Optimum, far: dict[tuple[int, int], list[Point]]
 ) -> list[Verdict]:
-    count, values = len(search.settings), search.values(found.point.place)
+    count = len(search.settings)
+    values = search.values(found.point.place)
     # A direction is flat if the farthest valid point in it is no lower.
     flat: list[set[int]] = [set() for _ in range(count)]
     for (i, sign), points in far.items():
@@ -125,6 +127,7 @@ def rounded(search: Search, found: Optimum, verdicts: list[Verdict]) -> Array:
     for i, (error, _) in enumerate(verdicts):
         if error and values[i]:
             digits = 5 + max(int(np.ceil(np.log10(abs(values[i]) / error))), 0)
-            short, setting = float(f"{values[i]:.{digits}g}"), search.settings[i]
+            short = float(f"{values[i]:.{digits}g}")
+            setting = search.settings[i]
             values[i] = np.clip(short, setting.lower, setting.upper)
     return values

@@ -49,7 +49,8 @@ def balanced(
     left, values, right = np.linalg.svd(seen.T @ reached, full_matrices=False)
     tolerance = max(tolerance, ROUNDING * values.max(initial=0))
     kept = values > tolerance
-    into, back = left[:, kept].T @ seen.T, reached @ right[kept].T / values[kept]
+    into = left[:, kept].T @ seen.T
+    back = reached @ right[kept].T / values[kept]
 
     powers = _squarings(into @ transition @ back, lags)
     errors = [
@@ -59,5 +60,6 @@ def balanced(
     ]
     if max(errors, default=0) <= 1:
         return Coordinates(into, back)
-    scale, identity = np.linalg.norm(seen), np.eye(len(transition))
+    scale = np.linalg.norm(seen)
+    identity = np.eye(len(transition))
     return Coordinates(scale * identity, identity / scale)

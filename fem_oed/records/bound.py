@@ -17,8 +17,10 @@ _HEAD = 48  # times for which each sensor's share of the start is found apart
 
 def _start_information(chain: Chain, noise: SiteNoise) -> tuple[Array, float]:
     """Twice the information about the start: each site's in the first times, and all's later."""
-    count, stop = len(noise.bias_std), noise.time.observed.stop
-    transition, outputs = chain[-1].transition, chain[-1].outputs[:count] / noise.white[0][:, None]
+    count = len(noise.bias_std)
+    stop = noise.time.observed.stop
+    transition = chain[-1].transition
+    outputs = chain[-1].outputs[:count] / noise.white[0][:, None]
     first, second = chain[0].factor(), chain[1].factor()
     state = np.hstack([transition @ first, second])
     seen = [np.pad(outputs @ first, ((0, 0), (0, second.shape[1])))]
@@ -28,10 +30,14 @@ def _start_information(chain: Chain, noise: SiteNoise) -> tuple[Array, float]:
     by_site = np.stack(seen, axis=1)
     head = np.log1p(np.linalg.eigvalsh(by_site @ by_site.mT).clip(0)).sum(axis=1)
 
-    gramian, power, reach = outputs.T @ outputs, transition, 1
+    gramian = outputs.T @ outputs
+    power = transition
+    reach = 1
     with np.errstate(over="ignore", invalid="ignore"):
         while reach < stop - _HEAD:
-            gramian, power, reach = gramian + power.T @ gramian @ power, power @ power, 2 * reach
+            gramian = gramian + power.T @ gramian @ power
+            power = power @ power
+            reach = 2 * reach
         later = state.T @ gramian @ state
     if not np.isfinite(later).all():
         return head, np.inf
@@ -40,7 +46,8 @@ def _start_information(chain: Chain, noise: SiteNoise) -> tuple[Array, float]:
 
 def _bias_shortfall(noise: SiteNoise, memory: Array) -> Array:
     """By how much each site's errors, from a known bias, fall short of their settled logdet."""
-    white, fresh = noise.white[0] ** 2, noise.bias_std**2 * (1 - memory**2)
+    white = noise.white[0] ** 2
+    fresh = noise.bias_std**2 * (1 - memory**2)
     # The bias's settled prediction variance: p = memory²·p·white / (p + white) + fresh.
     half = (white * (1 - memory**2) - fresh) / 2
     settled = np.sqrt(half**2 + fresh * white) - half

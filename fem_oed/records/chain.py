@@ -75,7 +75,8 @@ def with_sensors(chain: Chain, places: Indices, noise: SiteNoise) -> Chain:
 
     def link(time: int) -> Link:
         old = chain[time]
-        carry, fresh = np.zeros((len(biased), 0)), np.eye(len(biased))
+        carry = np.zeros((len(biased), 0))
+        fresh = np.eye(len(biased))
         if time:
             gaps = intervals[time - 1] / noise.bias_time[biased]
             carry, fresh = np.diag(np.exp(-gaps)), np.diag(np.sqrt(-np.expm1(-2 * gaps)))

@@ -33,7 +33,8 @@ def _part(uncertainty: Uncertainty, first: int, last: int) -> Uncertainty | None
     inside = (uncertainty.times > first) & (uncertainty.times <= last)
     if not inside.any():
         return None
-    gaps, response = uncertainty.correlation.gaps[inside], uncertainty.response
+    gaps = uncertainty.correlation.gaps[inside]
+    response = uncertainty.response
     gaps[0] = np.inf
     return replace(
         uncertainty,
@@ -90,7 +91,8 @@ def excerpts(problem: Problem, target: Target | None, with_start: bool = False) 
     recurring = any(len(each.times) > 1 and each.changes for each in prior.uncertainties)
     length, count = head, 1
     if not prior.model.uniform or any(each.on_state is None for each in prior.uncertainties):
-        length, count = min(length, _SAMPLED_LENGTH), _SAMPLED
+        length = min(length, _SAMPLED_LENGTH)
+        count = _SAMPLED
     if target is not None and target.times is not None:
         return _around_times(problem, target, head, length, recurring)
     lasting = any(each.times[-1] > head for each in prior.uncertainties)
@@ -100,7 +102,8 @@ def excerpts(problem: Problem, target: Target | None, with_start: bool = False) 
         with_start or not recurring or last_read <= _START_MATTERS * length
     )
     covered = head if has_head else 0  # the windows that stand for themselves
-    share, last = covered / last_read, last_read - length
+    share = covered / last_read
+    last = last_read - length
     firsts = np.unique(np.linspace(min(covered, last), last, count).astype(int))
     later = [
         Excerpt(excerpt(problem, i, i + length, False), target, (1 - share) / len(firsts))

@@ -113,10 +113,13 @@ def _sample_by_lags(
     markov: Markov, inputs: dict[Operator, _Inputs], times: Sequence[int], collect: Collector
 ) -> None:
     """With alike windows, an error of any time is followed once, until it has faded."""
-    layout, last, wanted = markov.layout, max(times), np.array(times)
+    layout = markov.layout
+    last = max(times)
+    wanted = np.array(times)
     for (time, number), variances in markov.recurrences(last).items():
         own = inputs[markov.injections[time][number].operator]
-        block, first = own.unseen, layout.dots(own.unseen, own.unseen).sum()
+        block = own.unseen
+        first = layout.dots(own.unseen, own.unseen).sum()
         for lag in range(last + 1):
             collect(block, np.where(wanted >= lag, variances[wanted - lag], 0))
             if layout.dots(block, block).sum() * (last - lag) <= _FADED * first:
@@ -133,7 +136,8 @@ def _uniform(
     truncation: Truncation,
 ) -> FieldChain:
     """With alike windows, one basis holds the seen part at all times."""
-    layout, adjoint = markov.layout, reduction.adjoints[0]
+    layout = markov.layout
+    adjoint = reduction.adjoints[0]
     inputs: dict[Operator, _Inputs] = {}
     squares: dict[Operator, list[float]] = {}
     for now, found in zip(markov.injections, reduction.seen, strict=True):
@@ -196,7 +200,8 @@ def _varying(
             strongest = max(norms, default=0) or strongest
             block = np.hstack([carried * sizes, *weighted])
             sizes, directions = singular_directions(layout, block, truncation.tolerance * strongest)
-            basis, sizes = block @ (directions / sizes), np.minimum(sizes, MOST_GROWTH * strongest)
+            basis = block @ (directions / sizes)
+            sizes = np.minimum(sizes, MOST_GROWTH * strongest)
             added = [
                 each.scale * layout.inner(basis, own.seen)
                 for each, own in zip(now, inputs, strict=True)

@@ -38,7 +38,8 @@ class Functionals:
         self.probes: Indices = np.zeros(0, dtype=int)
         if probes is not None:
             readout, self.probes = readout.joined(probes, problem.layout)
-        blocks, resolution = [markov.embedded(None, readout.block())], readout.resolution.tolist()
+        blocks = [markov.embedded(None, readout.block())]
+        resolution = readout.resolution.tolist()
         self.unknowns: dict[Uncertainty, Indices] = {}
         for unknown in problem.prior.unknowns.values():
             assert unknown.response is not None

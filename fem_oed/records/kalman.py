@@ -111,7 +111,9 @@ class Filter:
                 own = -float(logdet(update.whitener))
                 growth = largest * np.sum(update.whitener**2)
                 error = EPS * (np.sqrt(growth * len(update.rows)) if self._factored else growth)
-            total, rounding, previous = total + own, rounding + error, update
+            total = total + own
+            rounding = rounding + error
+            previous = update
         if not math.isfinite(total):
             raise ComputationError("The filter overflows: the model blows up over this record.")
         return total, float(rounding)
@@ -139,7 +141,8 @@ class Filter:
         errors = np.diag(white.ravel()[rows] ** 2)
         if self._shared is not None:
             errors += np.kron(np.eye(len(white)), self._shared)[np.ix_(rows, rows)]
-        count, kept = len(rows), np.r_[rows, segment.readings : len(segment.carry)]
+        count = len(rows)
+        kept = np.r_[rows, segment.readings : len(segment.carry)]
         carry = segment.carry[kept]
         if self._factored:
             # The array form: one QR gives the innovations' factor, the gain and the state's factor.
@@ -182,7 +185,8 @@ class Filter:
     def solve(self, block: Array) -> Array:
         """(R + K)⁻¹ times a block with a row for each reading taken, time-major."""
         whites = self._white_innovations(block)
-        adjoint, results = np.zeros((len(self.last), block.shape[1])), []
+        adjoint = np.zeros((len(self.last), block.shape[1]))
+        results = []
         for number in reversed(whites):
             segment, update = self._segments[number], self._updates[number]
             results.append(update.whitener.T @ (whites[number] - update.gain.T @ adjoint))
@@ -193,7 +197,9 @@ class Filter:
 
     def precision_diagonal(self) -> Array:
         """That of (R + K)⁻¹: for each reading, one over its variance given all the others."""
-        information, settled, found = np.zeros_like(self.last), None, []
+        information = np.zeros_like(self.last)
+        settled = None
+        found = []
         for number, update in reversed(list(enumerate(self._updates))):
             if update is not settled:
                 moved = update.gain @ update.whitener
@@ -208,7 +214,8 @@ class Filter:
         """From the last segment back, each with the state's covariance or factor before it."""
         count = len(self._segments)
         for first in reversed(range(0, count, self._interval)):
-            stop, state = min(first + self._interval, count), self._checkpoints[first]
+            stop = min(first + self._interval, count)
+            state = self._checkpoints[first]
             if self._updates[first] is self._updates[stop - 1]:  # one, or all settled
                 states = [state] * (stop - first)
             else:

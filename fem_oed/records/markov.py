@@ -81,10 +81,8 @@ class Markov:
         self._sources: dict[Operator, Uncertainty] = {}  # of injections into the state alone
         inject = cache(self._injection)
         for each in prior.uncertainties:
-            scales, correlation = (
-                snapped(each.scales),
-                TimeCorrelation(snapped(each.correlation.gaps)),
-            )
+            scales = snapped(each.scales)
+            correlation = TimeCorrelation(snapped(each.correlation.gaps))
             for entry, time in enumerate(each.times.tolist()):
                 scale, fresh = float(scales[entry]), float(correlation.fresh[entry])
                 if each not in self._remembered:
@@ -168,7 +166,8 @@ class Markov:
         own = self.part_of(each) if each in self._remembered else None
 
         def apply(block: Array) -> Array:
-            parts, value = layout.split(result := layout.zeros(block.shape[1])), factor @ block
+            parts = layout.split(result := layout.zeros(block.shape[1]))
+            value = factor @ block
             parts[0][:] = scale / self.units[0] * (value if feed is None else feed @ value)
             if own is not None:
                 parts[own][:] = value / self.units[own]

@@ -56,10 +56,8 @@ class RecordFilters:
     ) -> None:
         self.problem, self._quantity, self._seed = problem, quantity, seed
         self._places = range(len(sites)) if sensors is None else sensors
-        self.noise, self._last = (
-            problem.noise.among(sites).among(self._places),
-            problem.time.windows,
-        )
+        self.noise = problem.noise.among(sites).among(self._places)
+        self._last = problem.time.windows
         probes = quantity.probes if isinstance(quantity, StateQuantity) else None
         keep = bool(self._fields) if keep is None else keep
         self.functionals = Functionals(problem, sites, probes, reduce=reduce, keep=keep)
@@ -90,7 +88,8 @@ class RecordFilters:
 
     def unknown_variance(self, unknown: Uncertainty, windows: Sequence[int]) -> VarianceSum:
         """An unknown's, averaged over its domain or its numbers and over some windows."""
-        times, places = self.times_of(unknown, windows), self.functionals.unknowns[unknown]
+        times = self.times_of(unknown, windows)
+        places = self.functionals.unknowns[unknown]
         if not unknown.is_numbers:
             return self._field_sums[unknown, tuple(times)]
         weight = 1 / (len(times) * len(places))
@@ -110,7 +109,8 @@ class RecordFilters:
         """The chain that keeps the target's numbers to the end, and the rows that read them."""
         quantity = self._quantity
         assert quantity is not None
-        groups, outputs = self._groups(quantity), len(self._chain[0].outputs)
+        groups = self._groups(quantity)
+        outputs = len(self._chain[0].outputs)
         count = count_numbers(quantity)
         terms: dict[int, Array] = {}
         number = 0
@@ -159,7 +159,8 @@ class RecordFilters:
 
     def _numbers_covariance(self, taken: Mask) -> tuple[Array, float]:
         sensor_chain, rows = self._with_numbers
-        found, size = sensor_chain.outcome(taken), rows.shape[1]
+        found = sensor_chain.outcome(taken)
+        size = rows.shape[1]
         return rows @ found.last[:size, :size] @ rows.T, found.rounding
 
     @cached_property

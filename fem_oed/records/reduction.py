@@ -41,7 +41,8 @@ def seen_noise(operator: Operator, adjoint: Array, tolerance: float) -> SeenNois
     sizes = np.where(sizes > 0, sizes, 1.0)
     values, vectors = np.linalg.eigh(covariance / sizes / sizes[:, None])
     kept = values > 10 * np.finfo(float).eps * values.max(initial=0)
-    roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
+    roots = np.sqrt(values[kept])
+    vectors = vectors[:, kept]
     factor = sizes[:, None] * vectors * roots
     _, strengths, rotation = np.linalg.svd(factor, full_matrices=False)
     rotation = rotation[strengths > tolerance].T
@@ -97,7 +98,8 @@ def _linked(
 
 def _whole(markov: Markov, functionals: Array) -> Reduction:
     """The process itself, with dense transitions."""
-    layout, identity = markov.layout, markov.layout.identity()
+    layout = markov.layout
+    identity = markov.layout.identity()
     with progress("Tabulating the windows", len(set(markov.transitions))) as tick:
 
         def dense(window: int) -> Array:
@@ -111,7 +113,9 @@ def _whole(markov: Markov, functionals: Array) -> Reduction:
 
 def _uniform(markov: Markov, functionals: Array, resolution: Array, tolerance: float) -> Reduction:
     """One basis for the adjoint states of every lag, cut further by balanced truncation."""
-    layout, windows, start = markov.layout, len(markov.transitions), functionals / resolution
+    layout = markov.layout
+    windows = len(markov.transitions)
+    start = functionals / resolution
     vectors, projection = dominant_subspace(markov.transitions[0].T, start, windows, tolerance)
     outputs = layout.inner(start, vectors)
     largest: dict[Operator, float] = {}
@@ -119,7 +123,8 @@ def _uniform(markov: Markov, functionals: Array, resolution: Array, tolerance: f
         largest[each.operator] = max(largest.get(each.operator, 0.0), each.scale)
     inputs = np.hstack([s * seen_noise(each, vectors, 0.0).factor for each, s in largest.items()])
     into, back = balanced(projection.T, inputs, outputs, windows, tolerance)
-    adjoint, transition = vectors @ into.T, into @ projection.T @ back
+    adjoint = vectors @ into.T
+    transition = into @ projection.T @ back
     outputs = resolution[:, None] * outputs @ back
     least = tolerance / max(largest.values())
     chain, seen = _linked(markov, adjoint, [transition] * windows, outputs, least)
@@ -131,7 +136,9 @@ def _varying(
     markov: Markov, functionals: Array, resolution: Array, tolerance: float, keep: bool
 ) -> Reduction:
     """One adjoint sweep, whose block is cut back to its leading directions in every window."""
-    layout, start, count = markov.layout, functionals / resolution, len(resolution)
+    layout = markov.layout
+    start = functionals / resolution
+    count = len(resolution)
     size = float(np.sqrt(layout.dots(start, start).max()))
     chain, adjoints, seen = [], [], []
     # The noise and outputs of the next time's link, whose transition this time's basis gives.
@@ -142,7 +149,8 @@ def _varying(
             values, directions = singular_directions(layout, block, tolerance)
             # A growing model's adjoint states would swamp all else, so their size is capped.
             excess = np.maximum(values / (MOST_GROWTH * size), 1)
-            adjoint, coefficients = block @ (directions / excess), directions * excess
+            adjoint = block @ (directions / excess)
+            coefficients = directions * excess
             if later is not None:
                 chain.append(Link(coefficients[count:], *later))
             now = markov.injections[time]

@@ -57,12 +57,10 @@ class _Injections:
     """Splits what enters the process into `rank` followed directions and samples."""
 
     def __init__(self, markov: Markov, reduction: Reduction, sampling: Sampling, rank: int) -> None:
-        self._markov, self._reduction, self._sampling, self._rank = (
-            markov,
-            reduction,
-            sampling,
-            rank,
-        )
+        self._markov = markov
+        self._reduction = reduction
+        self._sampling = sampling
+        self._rank = rank
         self._directions: dict[tuple[str, Layout], Array] = {}
         self._whole_variances = cache(markov.entering_variances)
         # An operator recurs from window to window, unless the way that it is fed changes.
@@ -73,7 +71,8 @@ class _Injections:
         return signs(noise, count, seed, f"rest {time} {number}") / np.sqrt(count)
 
     def _seen(self, time: int, number: int) -> Array:
-        operator, reduction = self._markov.injections[time][number].operator, self._reduction
+        operator = self._markov.injections[time][number].operator
+        reduction = self._reduction
         return seen_basis(operator, reduction.adjoints[time], reduction.seen[time][number])
 
     def _image(self, operator: Operator, name: str) -> Array:
@@ -82,7 +81,8 @@ class _Injections:
     def _strongest(self, operator: Operator, seen: Array, time: int) -> Array:
         """The unseen white noise that leaves most after a window, by a randomised range finder."""
         noise, transitions = operator.cols, self._markov.transitions
-        window, rank = transitions[min(time, len(transitions) - 1)], self._rank
+        window = transitions[min(time, len(transitions) - 1)]
+        rank = self._rank
         if not self._reduction.is_uniform:  # what is seen now may not be later
             seen, rank = seen[:, :0], rank + seen.shape[1]
         rank = min(rank, noise.size)
@@ -97,17 +97,20 @@ class _Injections:
     def sampled(self, time: int, number: int) -> _Entering:
         """One of a time's injections, without its scale, by samples alone."""
         operator = self._markov.injections[time][number].operator
-        seen, draws = self._seen(time, number), self._draws(operator.cols, time, number)
+        seen = self._seen(time, number)
+        draws = self._draws(operator.cols, time, number)
         samples = operator @ (draws - seen @ operator.cols.inner(seen, draws))
         return _Entering(samples[:, :0], samples, None)
 
     def at(self, time: int, number: int) -> _Entering:
         """One of a time's injections, without its scale, with its strongest directions apart."""
         name, operator, _ = self._markov.injections[time][number]
-        noise, seen = operator.cols, self._seen(time, number)
+        noise = operator.cols
+        seen = self._seen(time, number)
         if (name, noise) not in self._directions:
             self._directions[name, noise] = self._strongest(operator, seen, time)
-        directions, seen_image = self._directions[name, noise], operator @ seen
+        directions = self._directions[name, noise]
+        seen_image = operator @ seen
         draws = self._draws(noise, time, number)
         draws -= directions @ noise.inner(directions, draws)
         whole = self._whole_variances(operator)
@@ -146,7 +149,8 @@ def _by_lags(markov: Markov, entering: _Injections, times: Array, known: Array) 
         for (exact, samples, _), weights in followed[::-1]:
             entered = np.cumsum(weights)
             for lag in range(1, times[-1] + 1):
-                totals, later = known + unseen.variances, times >= lag
+                totals = known + unseen.variances
+                later = times >= lag
                 totals += NEGLIGIBLE * layout.largest(totals) + 1e-100
                 # What a unit of variance at this lag adds at a node, beside the total there.
                 importance = np.max(later * entered[times * later - lag * later] / totals, axis=1)
@@ -180,7 +184,8 @@ def _forward(
                 samples += weak @ np.sign(draws - 0.5) / np.sqrt(count)
                 moved = markov.transitions[time - 1] @ np.hstack([followed, samples])
                 followed, samples = np.hsplit(moved, [followed.shape[1]])
-            exact, sampled = _squares(followed), samples.copy()
+            exact = _squares(followed)
+            sampled = samples.copy()
             for number, each in enumerate(markov.injections[time]):
                 own = (entering.at if is_near else entering.sampled)(time, number)
                 followed = np.hstack([followed, each.scale * own.followed])

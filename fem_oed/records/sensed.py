@@ -101,5 +101,6 @@ class SensorChain:
 
     def phi(self, taken: Mask, without: Collection[str] = ()) -> tuple[float, float]:
         """Φ, and an estimate of its rounding error."""
-        found, noise = self.outcome(taken, without), self.noise_logdet(taken)
+        found = self.outcome(taken, without)
+        noise = self.noise_logdet(taken)
         return max(found.logdet - noise, 0.0), found.rounding + 4 * EPS * abs(noise)

@@ -50,11 +50,13 @@ def chain_bytes(
     `sensors` is how many of the functionals are read. Default: all.
     """
     size, local, uniform = _Process.of(prior)
-    times, sensors = len(prior.model.time.times), functionals if sensors is None else sensors
+    times = len(prior.model.time.times)
+    sensors = functionals if sensors is None else sensors
     coordinates, noise, links = size, size, 0.0
     if not holds_whole(size, uniform):
         own = min(size, (_UNIFORM if uniform else _VARYING) * functionals)
-        coordinates, noise = own + with_fields * min(size, _FIELDS), _NOISE
+        coordinates = own + with_fields * min(size, _FIELDS)
+        noise = _NOISE
         links = 0.0 if uniform else times * (2.0 * coordinates**2 + with_fields * local * own)
     length = segment_length(coordinates, sensors) if uniform else 1
     rows = coordinates + length * sensors  # of a segment

@@ -52,7 +52,8 @@ class Segment:
     """
 
     def __init__(self, links: Sequence[Link], without: Collection[str]) -> None:
-        self._links, self._factors = links, [link.factor(without) for link in links]
+        self._links = links
+        self._factors = [link.factor(without) for link in links]
         self._before = links[0].transition.shape[1]
         self._width = self._before + sum(factor.shape[1] for factor in self._factors)
         rows = []
@@ -82,7 +83,8 @@ class Segment:
         if len(places) > 1 or len(set(self._links)) > 1 or len(self._links) == 1:
             return ((place, state) for place, state in enumerate(self._states()) if place in places)
         # Alike links give the noise so far the same effect as the latest has at the end.
-        steps, width = places[0] + 1, self._factors[0].shape[1]
+        steps = places[0] + 1
+        width = self._factors[0].shape[1]
         inputs = self.inputs[self.readings :, self.inputs.shape[1] - steps * width :]
         carry = np.linalg.matrix_power(self._links[0].transition, steps)
         return iter([(places[0], np.hstack([carry, inputs]))])
@@ -104,7 +106,8 @@ class Segment:
             carry, inputs = np.hsplit(state[: rows.shape[1]], [self._before])
             others = self.inputs[:, : inputs.shape[1]].T
             if len(rows) > rows.shape[1]:  # so many are cheaper from the state's own covariances
-                cross, own = rows @ (inputs @ others), rows @ (inputs @ inputs.T) * rows
+                cross = rows @ (inputs @ others)
+                own = rows @ (inputs @ inputs.T) * rows
             else:
                 inputs = rows @ inputs
                 cross, own = inputs @ others, inputs**2

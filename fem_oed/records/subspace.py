@@ -55,7 +55,8 @@ class _Growing:
 
     def take_up(self, missing: Array, tolerance: float) -> bool:
         """Add the leading directions of a block, and say whether any was above the tolerance."""
-        layout, known = self._layout, len(self.projection)
+        layout = self._layout
+        known = len(self.projection)
         values, directions = np.linalg.eigh(layout.inner(missing, missing))
         # Squares resolve only a few digits, so the rest waits for another round.
         leading = directions[:, values > max(tolerance**2, 1e-12 * values[-1])][:, ::-1]
@@ -93,12 +94,15 @@ def dominant_subspace(operator: Operator, start: Array, lags: int, tolerance: fl
     The projection is marched through runs of lags. What it misses of a run joins the basis, and
     the run is repeated. A defect counts by the lags over which it can pile up.
     """
-    layout, space, rng = operator.rows, _Growing(operator), np.random.default_rng(0)
+    layout = operator.rows
+    space = _Growing(operator)
+    rng = np.random.default_rng(0)
     size = float(np.sqrt(layout.dots(start, start).sum()))
     tolerance = max(tolerance, ROUNDING * size)
     while space.take_up(start - space.vectors @ layout.inner(space.vectors, start), tolerance):
         pass
-    block, lag = layout.inner(space.vectors, start), 0
+    block = layout.inner(space.vectors, start)
+    lag = 0
     while lag < lags and block.size:
         length = min(max(1, lag // 3), lags - lag)
         while True:
@@ -108,5 +112,6 @@ def dominant_subspace(operator: Operator, start: Array, lags: int, tolerance: fl
             if not space.take_up(space.defect(mixtures), allowed):
                 break
         left, values, _ = np.linalg.svd(following, full_matrices=False)
-        block, lag = (left * values)[:, values > tolerance / 100], lag + length
+        block = (left * values)[:, values > tolerance / 100]
+        lag = lag + length
     return Subspace(space.vectors, space.projection)

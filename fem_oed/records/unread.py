@@ -34,7 +34,9 @@ def _convolved(by_lag: Array, weights: Array) -> Array:
 def _unseen_variances(functionals: Functionals, columns: sparse.csc_array) -> Array:
     """Those of the unseen part, shape (times, sites), from one adjoint sweep through all lags."""
     markov, reduction = functionals.markov, functionals.reduction
-    layout, times, count = markov.layout, len(markov.injections), columns.shape[1]
+    layout = markov.layout
+    times = len(markov.injections)
+    count = columns.shape[1]
     recurrences = markov.recurrences(times - 1)
     operators = [markov.injections[time][number].operator for time, number in recurrences]
     seen = [
@@ -42,7 +44,8 @@ def _unseen_variances(functionals: Functionals, columns: sparse.csc_array) -> Ar
         for operator, (time, number) in zip(operators, recurrences, strict=True)
     ]
     # The adjoint states are block @ mixing, and need ever fewer columns as the model damps them.
-    block, mixing = markov.embedded(None, columns.toarray()), np.eye(count)
+    block = markov.embedded(None, columns.toarray())
+    mixing = np.eye(count)
     least = _FADED * np.sqrt(layout.dots(block, block).max())
     by_lag = np.zeros((len(operators), times, count))
     with progress("Sites that are not read", times) as tick:
@@ -54,7 +57,8 @@ def _unseen_variances(functionals: Functionals, columns: sparse.csc_array) -> Ar
                 variances[lag] = np.sum(form @ mixing * mixing, axis=0)
             block = markov.transitions[0].T @ block
             _, directions = singular_directions(layout, block, least)
-            block, mixing = block @ directions, directions.T @ mixing
+            block = block @ directions
+            mixing = directions.T @ mixing
             if not block.shape[1]:
                 break
             tick()
@@ -73,7 +77,8 @@ def unread_variances(
         columns: This rank's rows of the sites' functionals.
     """
     markov = functionals.markov
-    layout, times = markov.layout, range(len(markov.injections))
+    layout = markov.layout
+    times = range(len(markov.injections))
     shares = Layout.even(layout.comm, columns.shape[1])  # each rank smooths some of the sites
 
     def read(basis: Array) -> list[Array]:
@@ -81,10 +86,8 @@ def unread_variances(
 
     carried = field_chain(markov, functionals.reduction, times, Sampling(0, 0), read, _TRUNCATION)
     sensor_chain = SensorChain(carried.chain, range(len(noise.bias_std)), noise)
-    wanted, unseen = (
-        {time: carried.readers[time][0] for time in times},
-        _unseen_variances(functionals, columns),
-    )
+    wanted = {time: carried.readers[time][0] for time in times}
+    unseen = _unseen_variances(functionals, columns)
 
     def whole(mask: Mask) -> Array:
         variances = sensor_chain.filter(mask).smooth([wanted])[0].variances.clip(0)

@@ -54,7 +54,8 @@ class VarianceSum:
         """After some readings, without the unseen part; and an estimate of its rounding error."""
         readings = max(int(taken.sum()), 1)
         if self._is_last_alone:  # the filter has it, and has subtracted nothing if factored
-            (rows,), (_, rounding, last) = self.wanted.values(), self.sensor_chain.outcome(taken)
+            (rows,) = self.wanted.values()
+            _, rounding, last = self.sensor_chain.outcome(taken)
             left = float(np.sum(rows @ last[: rows.shape[1], : rows.shape[1]] * rows))
             return left, rounding / readings * left
         found = self.sensor_chain.filter(taken)
@@ -89,10 +90,8 @@ def field_sums(
     carried = field_chain(
         functionals.markov, functionals.reduction, times, Sampling(_SAMPLES, seed), read
     )
-    unseen_parts, members = (
-        np.zeros((len(fields), _SAMPLES)),
-        [np.isin(times, f.times) for f in fields],
-    )
+    unseen_parts = np.zeros((len(fields), _SAMPLES))
+    members = [np.isin(times, f.times) for f in fields]
 
     def collect(samples: Array, weights: Array) -> None:
         for unseen, member, (unknown, average, _) in zip(

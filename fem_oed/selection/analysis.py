@@ -14,7 +14,8 @@ from fem_oed.selection.ties import first_best
 def gain_curve(criterion: Criterion, indices: Sites) -> list[tuple[int, float]]:
     """The design's sensors, best first, each with the value of itself and those before it."""
     sites = sorted(int(site) for site in indices)
-    state, curve = criterion.restricted(sites).start(), []
+    state = criterion.restricted(sites).start()
+    curve = []
     for _ in sites:
         state = state.add(int(state.candidates[first_best(state.value + state.gains)]))
         curve.append((sites[state.chosen[-1]], state.value))

@@ -51,7 +51,8 @@ def _within_quotas(
 
     A cut is valid at any weights, so the limits need only be met roughly.
     """
-    members, room = quotas.members.astype(float), quotas.room.clip(_OVERFILL)
+    members = quotas.members.astype(float)
+    room = quotas.room.clip(_OVERFILL)
     for _ in range(_ROUNDS):
         projected = project(logits - prices @ members)
         excess = np.log((members @ _sigmoid(projected)).clip(1e-9) / room)

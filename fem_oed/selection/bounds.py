@@ -42,7 +42,8 @@ def largest_sum(weights: Array, costs: Array, slots: int | None, money: float) -
 
 def most_added(weights: Array, sites: Indices, chosen: Sites, constraints: Constraints) -> float:
     """Bound the weight of those among some sites that complete a partial design."""
-    slots, money = constraints.slots(chosen), constraints.money(chosen)
+    slots = constraints.slots(chosen)
+    money = constraints.money(chosen)
     bound = largest_sum(weights, constraints.costs[sites], slots, money)
     if constraints.quotas is None:
         return bound

@@ -35,7 +35,8 @@ _Node = tuple[tuple[_Cluster, int], ...]  # disjoint clusters, each with its num
 
 def suits_clusters(base: State, constraints: Constraints) -> bool:
     """Whether this search can be of use beside branch and bound."""
-    criterion, slots = base.criterion, constraints.slots(base.chosen)
+    criterion = base.criterion
+    slots = constraints.slots(base.chosen)
     free = np.flatnonzero(constraints.open_sites(base.chosen))
     if criterion.has_close_cuts or not slots or not slots < len(free) <= _MOST_SITES:
         return False
@@ -78,7 +79,8 @@ class ClusterSearch:
 
         free = np.flatnonzero(self.constraints.open_sites(self.base.chosen))
         base = self.base.intact
-        later, pair_gains = np.isin(base.candidates, free), []
+        later = np.isin(base.candidates, free)
+        pair_gains = []
         for site in free[:-1].tolist():
             if self.incumbent.expired():
                 return False
@@ -96,7 +98,8 @@ class ClusterSearch:
     def _split(self, node: _Node, bound: float) -> None:
         """Share out the sensors of the emptiest cluster between its halves, in every way."""
         place = max(range(len(node)), key=lambda j: len(node[j][0].sites) / node[j][1])
-        (cluster, count), others = node[place], node[:place] + node[place + 1 :]
+        cluster, count = node[place]
+        others = node[:place] + node[place + 1 :]
         left, right = cluster.halves
         for share in range(max(0, count - len(right.sites)), min(count, len(left.sites)) + 1):
             parts = (left, share), (right, count - share)

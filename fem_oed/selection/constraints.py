@@ -107,7 +107,9 @@ class Constraints:
     ) -> "Constraints":
         """The same with another count and budget, given a design that then meets them all."""
         other = copy.copy(self)
-        other.count, other.budget, other.example = count, budget, list(example)
+        other.count = count
+        other.budget = budget
+        other.example = list(example)
         return other
 
     def money(self, chosen: Sites) -> float:
@@ -156,10 +158,12 @@ class Constraints:
         Without spacing or limits the answer is exact. With them, the sites of `hint` are tried
         first, then the cheapest, and then, if `nodes` is given, `solve_packing`.
         """
-        slots, money = self.slots(chosen), self.money(chosen)
+        slots = self.slots(chosen)
+        money = self.money(chosen)
         if not slots:
             return list(chosen)
-        allowed, quotas = self.open_sites(chosen), self.quotas and self.quotas.after(chosen)
+        allowed = self.open_sites(chosen)
+        quotas = self.quotas and self.quotas.after(chosen)
         attempts = [hint, ()] if len(hint) and self.has_conflicts else [()]
         for first in attempts:
             more = cheapest_first(allowed, self.costs, self.close, quotas, slots, money, first)
@@ -212,7 +216,8 @@ class Constraints:
 
     def _find_example(self) -> list[int]:
         """A feasible design, or an InputError that names the conflict."""
-        fixed, money = self.fixed, self.money(self.fixed)
+        fixed = self.fixed
+        money = self.money(self.fixed)
         if both := sorted(set(fixed) & set(self.forbidden)):
             raise InputError(f"Both fixed and forbidden: {self._list(both)}. Choose one.")
         if self.count is not None and len(fixed) > self.count:
@@ -245,7 +250,8 @@ class Constraints:
 
     def _packed(self, need: int, wish: str) -> list[int]:
         """So many sites that may join the fixed ones together."""
-        fixed, quotas = self.fixed, self.quotas and self.quotas.after(self.fixed)
+        fixed = self.fixed
+        quotas = self.quotas and self.quotas.after(self.fixed)
         if self.quotas and quotas and quotas.room.min() < 0:
             group = int(quotas.room.argmin())
             raise InputError(
@@ -265,7 +271,8 @@ class Constraints:
     def _conflict(self, need: int) -> str:
         """In words, the constraints that leave no room for so many more sites, and the cure."""
         fixed = self.fixed
-        causes, mend = [f"min_spacing = {self.min_spacing:g}"], "Lower min_spacing or count"
+        causes = [f"min_spacing = {self.min_spacing:g}"]
+        mend = "Lower min_spacing or count"
         if self.quotas is not None:
             room = self._room_in_limits(self.quotas)
             limits = "these limits"

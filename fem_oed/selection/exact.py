@@ -154,7 +154,8 @@ class BranchAndBound:
 
     def _prune(self, node: _Node, cut: Cut | None) -> bool:
         """Apply a cut to a node's bound and sites, and say whether anything of use is left."""
-        slots, value = self.constraints.slots(node.chosen), self.incumbent.value
+        slots = self.constraints.slots(node.chosen)
+        value = self.incumbent.value
         if cut and len(node.sites) >= (slots or 1):
             added = most_added(cut.weights, node.sites, node.chosen, self.constraints)
             node.bound = min(node.bound, cut.constant + added)
@@ -175,8 +176,10 @@ class BranchAndBound:
 
     def _relax(self, node: _Node) -> bool:
         """Give the node the cut of a relaxation, if there is one."""
-        state, constraints = self._state(node), self.constraints
-        slots, quotas = constraints.slots(node.chosen), constraints.quotas
+        state = self._state(node)
+        constraints = self.constraints
+        slots = constraints.slots(node.chosen)
+        quotas = constraints.quotas
         relaxation = state.relaxation_for(state.candidates.searchsorted(node.sites), slots)
         if relaxation is None:
             return False
@@ -192,7 +195,8 @@ class BranchAndBound:
             added = most_added(cut.weights, node.sites, node.chosen, constraints)
             bound = state.value + cut.constant + added
             if bound < lowest:
-                lowest, node.cut = bound, Cut(state.value + cut.constant, cut.weights)
+                lowest = bound
+                node.cut = Cut(state.value + cut.constant, cut.weights)
             node.logits, node.scalings = logits, relaxation.scalings
             if (
                 step == steps

@@ -65,7 +65,8 @@ def no_dearer(constraints: Constraints, design: list[int]) -> Constraints:
 
 def _cheaper(constraints: Constraints, design: list[int]) -> Constraints | None:
     """The constraints on designs that cost less than one; None if there is no such design."""
-    cost, fixed = float(constraints.costs[design].sum()), list(constraints.fixed)
+    cost = float(constraints.costs[design].sum())
+    fixed = list(constraints.fixed)
     least = constraints.example
     if constraints.costs[least].sum() >= cost * (1 - _CHEAPER):
         return None
@@ -78,7 +79,8 @@ def _cheaper(constraints: Constraints, design: list[int]) -> Constraints | None:
 
 def _costing(constraints: Constraints, budget: float) -> Constraints:
     """The constraints with a budget that buys their example, as a count where that is the same."""
-    bought, fixed = constraints.resized(constraints.example, budget=budget), constraints.fixed
+    bought = constraints.resized(constraints.example, budget=budget)
+    fixed = constraints.fixed
     if no_dearer(constraints, constraints.example).count is None:
         return bought
     free = [site for site in bought.permitted() if site not in fixed]
@@ -103,11 +105,13 @@ def cheapest_by_trials(
     lowest = min(costs[costs > 0], default=1.0)
     step = max(_price_step(costs), _FINEST_STEP * lowest)
     # `missed` is the largest budget that is known to buy no design that will do.
-    missed, budget = least - step, max(least, float(costs[: failures + 1].sum()))
+    missed = least - step
+    budget = max(least, float(costs[: failures + 1].sum()))
     while not (best := trial(_costing(constraints, budget))):
         if budget >= total:
             return []
-        missed, budget = budget, min(max(2 * budget, lowest), total)
+        missed = budget
+        budget = min(max(2 * budget, lowest), total)
     while (steps := round((constraints.costs[best].sum() - missed) / step)) > 1:
         budget = max(missed + steps // 2 * step, least)
         found = trial(_costing(constraints, budget))
@@ -131,7 +135,8 @@ class _Search:
 
     def grown(self, constraints: Constraints) -> Incumbent:
         """Greedy's design, which stops growing once it scores enough."""
-        base, found = installed(self.criterion, constraints), Incumbent(self.timer.expired)
+        base = installed(self.criterion, constraints)
+        found = Incumbent(self.timer.expired)
         fallback = constraints.example if constraints.count else ()
         with progress("Adding sensors", constraints.largest) as tick:
             for state in grow(base, constraints, fallback, per_cost=constraints.count is None):
@@ -143,7 +148,8 @@ class _Search:
 
     def any_within(self, constraints: Constraints) -> Cheapest:
         """A design that scores enough, or whether it is proved that there is none."""
-        found, base = self.grown(constraints), installed(self.criterion, constraints)
+        found = self.grown(constraints)
+        base = installed(self.criterion, constraints)
         if found.value < self.needed and len(found.design) == len(constraints.permitted()):
             return Cheapest([], found.value, True)
         if found.value < self.needed and self.method != "greedy":

@@ -23,7 +23,8 @@ _MOST_SLOTS = 50  # beyond which a few chosen sites change the bound too little
 
 def suits_levels(base: State, constraints: Constraints) -> bool:
     """Whether this search can be of use beside branch and bound."""
-    criterion, slots = base.criterion, constraints.slots(base.chosen)
+    criterion = base.criterion
+    slots = constraints.slots(base.chosen)
     return criterion.has_close_cuts and not criterion.lazy and 1 < (slots or 0) <= _MOST_SLOTS
 
 

@@ -102,7 +102,8 @@ def _least_crowded(
     allowed: Mask, close: Mask, quotas: Quotas | None, slots: int
 ) -> list[int] | None:
     """Again and again, take the site that rules out the fewest others."""
-    left, crowding = allowed.copy(), close[allowed].sum(axis=0)
+    left = allowed.copy()
+    crowding = close[allowed].sum(axis=0)
     taken: list[int] = []
     while len(taken) < slots and left.any():
         taken.append(int(np.where(left, crowding, len(left)).argmin()))

@@ -52,7 +52,8 @@ class Quotas:
         ]
         if not binding:
             return None
-        members, homes = np.zeros((len(binding), sites), bool), np.full((len(limits), sites), -1)
+        members = np.zeros((len(binding), sites), bool)
+        homes = np.full((len(limits), sites), -1)
         for place, (number, _, _, group) in enumerate(binding):
             members[place, group], homes[number, group] = True, place
         room = np.array([limit.at_most for _, limit, _, _ in binding])
@@ -76,7 +77,8 @@ class Quotas:
 
         Under one limit alone, the best of each group are all that matter.
         """
-        order, bound = np.argsort(-weights, kind="stable"), math.inf
+        order = np.argsort(-weights, kind="stable")
+        bound = math.inf
         for homes in self.homes[:, order]:
             # Each site's rank by weight within its own group.
             by_home = np.argsort(homes, kind="stable")

@@ -14,8 +14,10 @@ def random_design(constraints: Constraints, rng: np.random.Generator) -> list[in
     rejects most such draws, sites are taken in random order whenever the design can still be
     completed. Under a budget alone they are taken until no more fit.
     """
-    chosen, fallback = list(constraints.fixed), constraints.example
-    allowed, slots = constraints.open_sites(chosen), constraints.slots(chosen)
+    chosen = list(constraints.fixed)
+    fallback = constraints.example
+    allowed = constraints.open_sites(chosen)
+    slots = constraints.slots(chosen)
     free = np.flatnonzero(allowed)
     if slots is not None:
         for _ in range(_TRIES):

@@ -98,7 +98,8 @@ def select(
             design = pivoted(singular_vectors if method == "gks" else sketch_vectors)
         return Selection(design, criterion.score(design), method)
 
-    incumbent, base = Incumbent(expired), installed(criterion, constraints)
+    incumbent = Incumbent(expired)
+    base = installed(criterion, constraints)
     greedy(base, constraints, incumbent)
     if len(rival):
         incumbent.offer(rival, criterion.score(rival))

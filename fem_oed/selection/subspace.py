@@ -14,8 +14,10 @@ OVERSAMPLING = 20
 
 def reshaped(system: System) -> Operator:
     """A_R: the blocks of A for each reading time, one above the other."""
-    A, times = system.A, len(system.problem.observed)
-    rows, cols = Stack([A.rows] * times), Layout.on_root(system.problem.comm, len(system.sites))
+    A = system.A
+    times = len(system.problem.observed)
+    rows = Stack([A.rows] * times)
+    cols = Layout.on_root(system.problem.comm, len(system.sites))
 
     def apply(block: Array) -> Array:
         return np.vstack(np.hsplit(A @ np.kron(np.eye(times), block), times))

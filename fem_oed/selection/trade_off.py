@@ -54,7 +54,8 @@ def trade_off(
     """
     unsized = constraints.resized(design, budget=float(constraints.costs.sum()))
     prices = constraints.costs if by_cost else np.ones(constraints.sites)
-    base, size = installed(criterion, unsized), len(design) + min(len(design) + 3, _FURTHER)
+    base = installed(criterion, unsized)
+    size = len(design) + min(len(design) + 3, _FURTHER)
     found = list(_grown(base, unsized, size, by_cost))
     if criterion.lazy:  # each further design would take PDE solves
         return _frontier([*found, (tuple(design), criterion.score(design))], prices)
@@ -71,7 +72,8 @@ def trade_off(
     with progress("Designs of other sizes", len(found)) as tick:
         for start, value in nearest_first:
             sizes = (None, float(prices[list(start)].sum())) if by_cost else (len(start), None)
-            own, best = constraints.resized(start, *sizes), Incumbent(expired, start, value)
+            own = constraints.resized(start, *sizes)
+            best = Incumbent(expired, start, value)
             if best.expired():
                 break
             try:

@@ -78,7 +78,8 @@ class SweepChooser:
         return Effort(self._prior, self._times)
 
     def _try_one_column(self, readout: Readout) -> _Trial | None:
-        model, limit = self._prior.model, self._effort.most_terms(readout.count) / 1.3
+        model = self._prior.model
+        limit = self._effort.most_terms(readout.count) / 1.3
         # Each attempt is a τ, the most terms that it may take, and the `sharing` that goes with it.
         attempts = [(_LONG, min(_EASY, limit), 0.45)]
         if limit > _EASY:
@@ -148,7 +149,8 @@ class SweepChooser:
 
     def sweep(self, readout: Readout) -> SweepResult:
         """K for some functionals, by the sweep that takes least effort."""
-        count, trial = readout.count, self._trial_for("polynomials", readout)
+        count = readout.count
+        trial = self._trial_for("polynomials", readout)
         rival = self._effort.polynomial_sweep(count, trial.terms) if trial else math.inf
         swept = self.by_blocks(readout, rival)
         if swept is None and trial and rival < 0.85 * self._effort.plain_sweep(count):

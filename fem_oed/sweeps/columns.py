@@ -36,19 +36,22 @@ class LaggedStore:
     def keep(self, sites: Sites, swept: SweepResult) -> None:
         """Store the states of a group's sweep."""
         assert swept.lagged is not None
-        states, count = swept.space.lift(swept.lagged), len(sites)
+        states = swept.space.lift(swept.lagged)
+        count = len(sites)
         for lag in range(self._store.shape[1]):
             self._store[:, lag, sites] = states[:, lag * count : (lag + 1) * count]
 
     def sweep(self, sites: Sites) -> SweepResult:
         """K for some sites."""
-        states, readout = self._store.transpose(0, 2, 1)[:, list(sites)], self._readout.among(sites)
+        states = self._store.transpose(0, 2, 1)[:, list(sites)]
+        readout = self._readout.among(sites)
         return sweep(self._prior, readout, StoredStates(self._prior.model, readout, states))
 
     def column(self, prior: Prior, site: int) -> Array:
         """A block column of the parts that a prior's fields make."""
         rows, lags, count = self._store.shape
-        covariances, column = prior.state_covariances(lags), np.zeros((count, lags, lags))
+        covariances = prior.state_covariances(lags)
+        column = np.zeros((count, lags, lags))
         if covariances:
             images = np.hstack([each.operator @ self._store[:, :, site] for each in covariances])
             # One pass over the store serves every covariance.

@@ -111,7 +111,8 @@ def _in_time(each: Uncertainty, last: int) -> Array:
 
 def _links(model: Model, times: range, each: Uncertainty, in_time: Array) -> Indices:
     """Number the distinct images. Where nothing changes in time, each lag has one."""
-    arrivals, read = each.times[:, None], np.array(times)
+    arrivals = each.times[:, None]
+    read = np.array(times)
     if each.on_state is not None and model.uniform:
         keys = read - arrivals
     elif each.on_state is not None and model.pencil is not None:

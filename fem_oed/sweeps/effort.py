@@ -60,7 +60,8 @@ class Effort:
         return columns * halves + 1.2 * self._size * columns**2 * forms / self._solve
 
     def _stepping(self, sites: int) -> float:
-        uniform, count = self._model.uniform, len(self._lengths)
+        uniform = self._model.uniform
+        count = len(self._lengths)
         columns = sites * (np.ones(count) if uniform else np.arange(count, 0, -1))
         total = 0.0
         for length in np.unique(self._lengths):
@@ -123,7 +124,8 @@ class Effort:
 
     def forward_runs(self, columns: int, windows: range) -> float:
         """A target's H by plain steps of so many columns through some windows."""
-        lengths, stages = self._model.time.lengths[windows], self._model.scheme.stages
+        lengths = self._model.time.lengths[windows]
+        stages = self._model.scheme.stages
         total = 2.0 * len(lengths) * self._size * columns**2 / self._solve
         for length, count in zip(*np.unique(lengths * stages, return_counts=True), strict=True):
             products = 2 * count * columns * self._size**2 / self._solve

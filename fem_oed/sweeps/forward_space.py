@@ -64,7 +64,8 @@ class ForwardSpace:
 
     def products(self, contributions: Sequence[Contribution], rows: int, times: list[int]) -> Array:
         """Σ X_tᵀTX_t over some times, for some of the contributions and so many readings."""
-        upper, smooth = np.zeros((rows, rows), order="F"), self.smooth
+        upper = np.zeros((rows, rows), order="F")
+        smooth = self.smooth
         for time, X in run(
             contributions, self.step, np.zeros((self.size, rows), order="F"), times[-1]
         ):
@@ -115,7 +116,8 @@ class ForwardArnoldi:
 
     def _cover(self, contribution: Contribution, cut: float) -> Contribution:
         """Add the directions of its images; return it in the coordinates so far."""
-        sizes, pieces = contribution.sizes(self._readout), []
+        sizes = contribution.sizes(self._readout)
+        pieces = []
         for part in chunks(contribution.vectors.shape[1], _WIDTH):
             if contribution.coordinates is None:
                 importance = np.diag(sizes[part])
@@ -147,7 +149,8 @@ class ForwardArnoldi:
         scheme, time = self._model.scheme, self._model.time
         ratio = scheme.fraction * time.dt / self._shift.tau
         stage = np.linalg.solve((1 - ratio) * S + ratio * np.eye(len(S)), S)
-        step, lengths = scheme.finish(stage, stage), time.lengths[: self._last].tolist()
+        step = scheme.finish(stage, stage)
+        lengths = time.lengths[: self._last].tolist()
         powers = {length: np.linalg.matrix_power(step, length) for length in set(lengths)}
         return [powers[length] for length in lengths]
 
@@ -163,7 +166,8 @@ class ForwardArnoldi:
 
     def _weight_factor(self, weight: Operator) -> Array:
         """The factor of the weight's projection, which is found from its upper triangle."""
-        vectors, form = self._basis.vectors, np.zeros((self._basis.size,) * 2)
+        vectors = self._basis.vectors
+        form = np.zeros((self._basis.size,) * 2)
         for part in narrow_parts(self._model.layout, self._basis.size):
             weighed = weight @ (vectors[:, part] / self._scales) / self._scales
             form[: part.stop, part] = self._model.layout.inner(vectors[:, : part.stop], weighed)

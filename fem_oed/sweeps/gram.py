@@ -59,7 +59,8 @@ class Gram:
 
     def shared_noise(self, like: BlockMatrix) -> BlockMatrix | None:
         """The noise that sites share, held as another matrix is; None if they share none."""
-        shared, identity = self.noise.shared, np.eye(len(self.noise.time.observed))
+        shared = self.noise.shared
+        identity = np.eye(len(self.noise.time.observed))
         if shared is None:
             return None
         if like.factor is not None:

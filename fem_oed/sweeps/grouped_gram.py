@@ -50,7 +50,9 @@ class _GroupedGram(Gram):
         """The covariance of the shared biases, which has a block for each site."""
         from scipy.linalg import block_diag
 
-        noise, count, times = self._shared_bias, self.count, len(self.noise.time.observed)
+        noise = self._shared_bias
+        count = self.count
+        times = len(self.noise.time.observed)
         each = (Readings.of([site], noise.time.observed) for site in range(count))
         blocks = np.array([noise.own_covariance(readings) for readings in each])
         if like.factor is not None:

@@ -82,7 +82,8 @@ def unknown_numbers(
     """An unknown's few numbers in some windows; `without` names the parts left out of K."""
     values = unknown.values_from_innovations()[list(windows)]
     values = values.reshape(-1, values.shape[2])
-    cross, factor = np.tensordot(values, covariance.loadings(unknown.name), 1), None
+    cross = np.tensordot(values, covariance.loadings(unknown.name), 1)
+    factor = None
     if isinstance(covariance, HeldCovariance) and covariance.factored:
         factor = covariance.in_total_factor(unknown.name, values.T, without)
     return Numbers(cross, values @ values.T, factor)
@@ -93,7 +94,8 @@ def field_mean(
 ) -> Numbers:
     """The mean of an unknown field over its domain and some windows, from one forward run."""
     assert unknown.response is not None and unknown.response.domain is not None
-    trajectories, readout = Trajectories(covariance.prior), covariance.readout
+    trajectories = Trajectories(covariance.prior)
+    readout = covariance.readout
     weights = unknown.response.domain.mean().toarray().mean(axis=1, keepdims=True)
     parts = trajectories.states.split(functional := trajectories.states.zeros(1))
     for slot in trajectories.window_slots(unknown)[list(windows)]:

@@ -35,7 +35,8 @@ def _rounding(gram: BlockMatrix, harmless: float) -> float:
     values = np.log1p(np.maximum(np.linalg.eigvalsh(blocks), 0)).sum(axis=1)
     if not gram.lazy and gram.factor is None:
         # All sites tell at least as much as the best one, which often spares their determinant.
-        rows, whole = gram.sites * gram.times, values.max()
+        rows = gram.sites * gram.times
+        whole = values.max()
         if EPS * gram.rounding_growth(traces.sum(), gram.times) > harmless * max(whole, 1):
             whole = np.linalg.slogdet(gram.dense().array.reshape(rows, rows) + np.eye(rows))[1]
         traces, values = np.append(traces, traces.sum()), np.append(values, whole)

@@ -71,7 +71,8 @@ def _design_scores(gram: BlockMatrix, floor: float) -> Array:
         For each its value, its rounding, and the size beside which its change is judged: its
         own, but no less than `floor` or the Φ of all sites, whichever is smaller.
     """
-    sites, rng = np.arange(gram.sites), np.random.default_rng(0)
+    sites = np.arange(gram.sites)
+    rng = np.random.default_rng(0)
     designs = [sites, *sites[:, None], *np.array_split(sites, max(1, gram.sites // 2))]
     designs += np.array_split(rng.permutation(sites), max(1, gram.sites // 6))
     values, rounding = [], []
@@ -148,12 +149,15 @@ def reduced_sweep(
     prior: Prior, readout: Readout, shift: Shift, expected: int, rival: float
 ) -> SweepResult | None:
     """K in about `expected` blocks, or None once a sweep of effort `rival` looks better."""
-    effort, width = Effort(prior, readout.times), readout.count
-    space, history = ReducedSpace(prior, readout, shift, expected), _Convergence()
+    effort = Effort(prior, readout.times)
+    width = readout.count
+    space = ReducedSpace(prior, readout, shift, expected)
+    history = _Convergence()
     found, spent, untested, blocks = None, 0.0, 0.0, 0
     with progress("Reduced sweep", expected) as tick, np.errstate(all="ignore"):
         while found is None and spent < rival and space.size + width <= space.capacity:
-            added, blocks = space.grow().shape[1], blocks + 1
+            added = space.grow().shape[1]
+            blocks = blocks + 1
             tick(blocks < expected)
             untested += effort.block(added, space.size)
             test = effort.test(width, space.size)

@@ -35,7 +35,8 @@ _MOST_BLOCKS = 100  # of that space
 
 def _probes(covariance: HeldCovariance, without: Collection[str]) -> tuple[Array, float]:
     """Columns g for which gᵀHg estimates what a design removes, and the rounding in that."""
-    readout, rng = covariance.readout, np.random.default_rng(0)
+    readout = covariance.readout
+    rng = np.random.default_rng(0)
     times, rounding = len(readout.times), 0.0
     probes = np.zeros((times, readout.count, len(_DESIGNS)))
     for column, rows in enumerate(_DESIGNS):
@@ -82,7 +83,8 @@ class _Test:
         if MODEL_ERROR in names and len(names) > 1:
             self._omissions.append([MODEL_ERROR])
         probes, roundings = zip(*(_probes(covariance, n) for n in self._omissions), strict=True)
-        self._probes, self._times = np.hstack(probes), times
+        self._probes = np.hstack(probes)
+        self._times = times
         self.tolerance = TOLERANCE + max(roundings)
 
     def states(
@@ -107,7 +109,9 @@ def forward_space(
     covariance: HeldCovariance, contributions: Sequence[Contribution], quantity: StateQuantity
 ) -> ForwardSpace | None:
     """A space that has passed the test; None if plain steps take less effort, or must be taken."""
-    prior, readout, last = covariance.prior, covariance.readout, quantity.times[-1]
+    prior = covariance.prior
+    readout = covariance.readout
+    last = quantity.times[-1]
     model, layout = prior.model, prior.layout
     if model.pencil is None or not all(
         contribution.uncertainty.on_state for contribution in contributions
@@ -121,7 +125,8 @@ def forward_space(
     if allowance <= 0:
         return None
 
-    shift, test = Shift(model, _SHIFT), _Test(covariance, contributions, quantity.times)
+    shift = Shift(model, _SHIFT)
+    test = _Test(covariance, contributions, quantity.times)
     full = test.states(contributions, _full_step(model, shift), layout.local)
     expected = sum(layout.dots(states, quantity.average @ states) for states in full)
     removed = test.by_omission(np.asarray(expected))

@@ -118,11 +118,14 @@ def choose_route(
         InputError: No route fits.
     """
     model, comm = prior.model, prior.layout.comm
-    count, times, stop = readout.count, len(readout.times), readout.times.stop
+    count = readout.count
+    times = len(readout.times)
+    stop = readout.times.stop
     sketched = not model.has_adjoint
     reduced = reduce and can_reduce(prior, readout.times)
     whole = sketched or (fits_whole(prior, readout.rows) if whole is None else whole)
-    state_bytes, stores_states = 8.0 * prior.layout.counts.max(), False
+    state_bytes = 8.0 * prior.layout.counts.max()
+    stores_states = False
     if whole:
         require_whole(prior, count, times)
         swept_together = count

@@ -25,7 +25,8 @@ def vectors_that_fit(layout: Layout) -> float:
 
 def applied(operator: Operator, columns: Array, width: float) -> Array:
     """A shell matrix on readings times some columns, given and returned whole on every rank."""
-    parts, results = chunks(columns.shape[1], width), []
+    parts = chunks(columns.shape[1], width)
+    results = []
     with progress(f"Applying {operator.name}", len(parts)) as tick:
         for part in parts:
             results.append(operator.rows.gather(operator @ columns[operator.cols.owned, part]))

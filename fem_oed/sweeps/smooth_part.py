@@ -62,10 +62,8 @@ def smooth_first(space: ForwardSpace, readout: Readout, cut: float) -> ForwardSp
     smooth, turn = directions.shape[1], np.linalg.qr(directions, mode="complete")[0]
     contributions = []
     for contribution in space.contributions:
-        lagged, vectors = (
-            _lagged(contribution, readout.times),
-            np.zeros_like(contribution.vectors, order="F"),
-        )
+        lagged = _lagged(contribution, readout.times)
+        vectors = np.zeros_like(contribution.vectors, order="F")
         vectors[:smooth, lagged] = combined(turn[:, :smooth].T, contribution.vectors[:, lagged])
         vectors[:, ~lagged] = combined(turn.T, contribution.vectors[:, ~lagged])
         contributions.append(replace(contribution, vectors=vectors))

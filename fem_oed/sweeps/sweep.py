@@ -45,7 +45,8 @@ def add_over_time(total: Array, form: Array, uncertainty: Uncertainty) -> None:
     # What the later values add, times their correlation with this one, on either side of the form.
     later_rows = later_columns = None
     for entry, time in reversed(list(uncertainty.entries(stop))):
-        scale, lags = uncertainty.scales[entry], stop - time
+        scale = uncertainty.scales[entry]
+        lags = stop - time
         memory = uncertainty.correlation.memory[entry]
         own = form[..., :lags, :lags]
         total[..., time:, time:] += own if scale == 1 else scale**2 * own
@@ -77,7 +78,8 @@ class _Innovations:
 
     def at(self, time: int, response: Array) -> Array | None:
         """The response to this time's innovation; None if its value only repeats the last."""
-        entry, correlation = self.entries[time], self.uncertainty.correlation
+        entry = self.entries[time]
+        correlation = self.uncertainty.correlation
         scale = self.uncertainty.scales[entry]
         if scale != 1 or self._later is not None:
             response = scale * response
@@ -182,7 +184,9 @@ def sweep(prior: Prior, readout: Readout, space: Space, factored: bool = False) 
         factored: Whether to keep each part as a factor from QR, which does not square the
             condition number. The space must then hold full states.
     """
-    count, stop, parts = readout.count, readout.times.stop, _Parts(prior, readout)
+    count = readout.count
+    stop = readout.times.stop
+    parts = _Parts(prior, readout)
     lagged = lagged_states(space, stop) if prior.model.uniform else None
     # Where nothing changes in time, one form on the lagged states gives an uncertainty's part.
     by_lags = _by_lags(prior, stop)

@@ -33,10 +33,12 @@ def _products(
     shortcut: Callable[[Readout], Array | None],
 ) -> BlockMatrix:
     """H for the mean of some slots' weighted squares, by a shortcut or from shell matrices."""
-    width, weigh = vectors_that_fit(trajectories.states), trajectories.weighing(weights)
+    width = vectors_that_fit(trajectories.states)
+    weigh = trajectories.weighing(weights)
 
     def shell(some: Readout) -> Operator:
-        read, prior = trajectories.reader(some.columns, some.readings()), trajectories.prior
+        read = trajectories.reader(some.columns, some.readings())
+        prior = trajectories.prior
         total = product(read, prior, weigh, prior, read.T, name="H")
         return Operator.symmetric(read.rows, lambda block: total @ block / len(weights), "H")
 
@@ -55,7 +57,9 @@ def _stepped(
     prior: Prior, rows: int, contributions: list[Contribution], quantity: StateQuantity
 ) -> Array:
     """Σ X_tᵀTX_t by the model's own windows."""
-    windows, last, total = prior.model.windows, quantity.times[-1], np.zeros((rows, rows))
+    windows = prior.model.windows
+    last = quantity.times[-1]
+    total = np.zeros((rows, rows))
     with progress("Forward runs", last + 1) as tick:
         for time, X in run(
             contributions, lambda i, x: windows[i] @ x, prior.layout.zeros(rows), last
@@ -160,7 +164,8 @@ def field_products(
 ) -> BlockMatrix:
     """H for the mean square of an unknown field, over its domain and some windows."""
     assert unknown.response is not None and unknown.response.domain is not None
-    average, trajectories = unknown.response.domain.average(), Trajectories(prior)
+    average = unknown.response.domain.average()
+    trajectories = Trajectories(prior)
     windows = unknown.distinct_windows(windows)
     return _products(
         trajectories,
