@@ -204,6 +204,8 @@ def planner_charts(record: Record) -> list[Chart]:
     }
     if not findings.has_gains(record):
         del questions["gain_curve"]
+    if findings.chance(record) is None:
+        del questions["random_designs"]
     return [
         chart(question, partial(draw, record))
         for key, (question, draw) in questions.items()

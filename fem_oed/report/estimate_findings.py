@@ -73,7 +73,7 @@ def misfit(record: Record) -> str:
 def prediction(scores: Record, unit: str | None) -> str:
     """How well some readings were predicted."""
     return (
-        f"prediction error {amount(scores['rmse'], unit)}, with {scores['coverage']:.1%} of "
+        f"a prediction error of {amount(scores['rmse'], unit)}, with {scores['coverage']:.1%} of "
         f"{counted(scores['count'], 'reading')} within their 95% bands"
     )
 
@@ -236,9 +236,9 @@ def _about_limit(record: Record) -> Iterator[str]:
         return
     if found["any_at_most"] < 0.999:
         most = chance_words(found["any_at_most"])
-        yield f"That of exceeding it at all is {'at most ' * most[0].isdigit()}{most}."
+        yield f"For all places and times together it is {'at most ' * most[0].isdigit()}{most}."
     else:
-        yield "That is for one place and time; the chance of exceeding it at all may be higher."
+        yield "For all places and times together it may be higher."
 
 
 def conclusions(record: Record) -> Iterator[str]:
@@ -265,5 +265,5 @@ def conclusions(record: Record) -> Iterator[str]:
     if diagnostics := record.get("diagnostics"):
         checks.append(_VERDICTS[diagnostics["misfit"]])
     if held_out := record.get("validation"):
-        checks.append(f"Those held out have a {prediction(held_out, stated(record, 'unit'))}.")
+        checks.append(f"Those held out have {prediction(held_out, stated(record, 'unit'))}.")
     yield " ".join(checks)

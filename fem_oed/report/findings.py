@@ -11,6 +11,7 @@ from fem_oed.report.measures import (
     intact_value,
     main_error,
     subject,
+    target_units,
     target_words,
     unknown_errors,
 )
@@ -49,6 +50,12 @@ def ranked(record: Record) -> list[Record]:
     return [sensors[step["index"]] for step in record.get("gain_curve") or record["sensors"]]
 
 
+def has_choice(record: Record) -> bool:
+    """Whether anything was chosen: some sensor is new, and some candidate is left out."""
+    sensors = record["sensors"]
+    return len(sensors) < record["candidates"] and not all(each["fixed"] for each in sensors)
+
+
 def new_cost(record: Record) -> float:
     """The cost of what is not installed yet."""
     return sum(sensor["cost"] for sensor in record["sensors"] if not sensor.get("fixed"))
@@ -66,7 +73,7 @@ def _places(record: Record, sensors: list[Record]) -> str:
         sites, _, times = zip(*(name.rpartition("@") for name in names), strict=True)
         names = list(dict.fromkeys(sites))
         return f"at {_named(names)}, on {counted(len(set(times)), 'occasion')}"
-    return f"at {_named(names)}" if noun(record) == "site" else f"({some_of(names, 12)})"
+    return f"at {_named(names)}"
 
 
 def _named(names: list[str]) -> str:
@@ -75,22 +82,29 @@ def _named(names: list[str]) -> str:
     return f"site{'s' * (len(names) > 1)} " * numbered + some_of(names, 12)
 
 
-def action(record: Record) -> str:
-    """What to do, and what that costs."""
+def _steps(record: Record) -> Iterator[str]:
+    """What to get, and what to keep."""
     sensors = ranked(record)
     new, kept = ([each for each in sensors if each["fixed"] == fixed] for fixed in (False, True))
+    if noun(record) == "candidate":  # bundles, which are known by their names
+        for verb, group in (("Use", new), ("Keep", kept)):
+            if group:
+                yield f"{verb} {some_of([each['name'] for each in group], 12)}."
+        sites = {site["index"] for sensor in sensors for site in sensor["sites"]}
+        yield f"That gives readings at {counted(len(sites), 'site')}."
+        return
     verb, have = ("Take", "fixed") if record.get("choose_times") else ("Install", "installed")
-    parts = []
     if new:
         things = counted(len(new), "new " * bool(kept) + bought(record))
-        parts.append(f"{verb} {things} {_places(record, new)}.")
+        yield f"{verb} {things} {_places(record, new)}."
     if kept:
-        things = counted(len(kept), f"{have} {bought(record)}")
-        parts.append(f"Keep the {things.removeprefix('1 ')} {_places(record, kept)}.")
-        parts += ["Add no other."] * (not new)
-    if has_costs(record):
-        parts.append(f"The cost is {cost(record)}.")
-    return " ".join(parts)
+        things = counted(len(kept), f"{have} {bought(record)}").removeprefix("1 ")
+        yield f"Keep the {things} {_places(record, kept)}." + " Add no other." * (not new)
+
+
+def action(record: Record) -> str:
+    """What to do, and what that costs."""
+    return " ".join(_steps(record)) + f" The cost is {cost(record)}." * has_costs(record)
 
 
 def benefit(record: Record) -> Iterator[str]:
@@ -98,7 +112,7 @@ def benefit(record: Record) -> Iterator[str]:
     error, roughly = main_error(record), about(record)
     if error:
         words = f"With the readings, the error of {error.of} falls {error.words(roughly)}."
-        if error.installed is not None and not all(each["fixed"] for each in record["sensors"]):
+        if error.installed is not None:
             alone = roughly + amount(error.installed, error.unit)
             words += f" With only what is installed it would be {alone}."
         yield words
@@ -168,8 +182,8 @@ class Chance(NamedTuple):
 
 
 def chance(record: Record) -> Chance | None:
-    """None if no random designs were scored."""
-    if not record.get("random_designs"):
+    """None if no random designs were scored, or if they are all this one."""
+    if not (record.get("random_designs") and has_choice(record)):
         return None
     measure = Measure(record)
     own = measure.of(record["value"])
@@ -189,6 +203,14 @@ def margin(measure: Measure, advantage: float) -> str:
     return f"{percent(abs(advantage))} {'less' if is_less else 'more'} {measure.word}"
 
 
+def _against_typical(measure: Measure, advantage: float) -> tuple[str, str]:
+    """An advantage over chance as a figure, and the words that follow it."""
+    if advantage >= 1 and not measure.is_error:
+        return f"{number(1 + advantage, 2)} times", "the information of a typical random design"
+    share, _, what = margin(measure, advantage).partition("% ")
+    return f"{share}%", f"{what} than a typical random design"
+
+
 def against_chance(record: Record, with_figure: bool = True) -> str | None:
     """How much better than chance the design is, as a phrase."""
     if (found := chance(record)) is None:
@@ -199,7 +221,7 @@ def against_chance(record: Record, with_figure: bool = True) -> str | None:
         own = measure.text(found.own)
         return f"a {measure.name} of {own}, where a typical random design has {typical}"
     if found.advantage:
-        words = f"{margin(measure, found.advantage)} than a typical random design"
+        words = " ".join(_against_typical(measure, found.advantage))
     else:
         words = f"the same {measure.word} as a typical random design"
     return f"{words} ({typical})" if with_figure else words
@@ -220,7 +242,8 @@ def without_model_error(record: Record) -> str | None:
 
     Both designs are scored with the model's error, so that like is compared with like.
     """
-    if not (strong := record.get("strong_design")):
+    strong = record.get("strong_design")
+    if not (strong and has_choice(record)):
         return None
     measure, noun = Measure(record), bought(record)
     own, theirs = {sensor["index"] for sensor in record["sensors"]}, set(strong["sensors"])
@@ -249,7 +272,7 @@ def smaller_design(record: Record) -> str | None:
         advantage = measure.advantage(measure.of_entry(entry), own)
         if entry[size] <= most and advantage is not None and advantage > -_NEARLY:
             what = counted(entry["count"], bought(record))
-            what += f" that cost {money(entry['cost'])}" * has_costs(record)
+            what += f", at a cost of {money(entry['cost'])}," * has_costs(record)
             return (
                 f"Less would do nearly as well: with {what} there is {margin(measure, advantage)}."
             )
@@ -286,9 +309,10 @@ def aim(record: Record) -> str:
     if record["criterion"] == "custom":
         return "The highest score on a criterion that was written for this study."
     if record["criterion"] == "variance":
+        mixed = " Their units differ, so it has none." * (len(target_units(record)) > 1)
         return (
             f"The least error of {target_words(record)}. Over several values it is the root of "
-            "their mean variance."
+            f"their mean variance.{mixed}"
         )
     what = target_words(record) if record.get("about_target") else "all that is uncertain"
     return f"The most information about {what}."
@@ -311,6 +335,5 @@ def headlines(record: Record) -> Iterator[tuple[str, str]]:
         yield change, each.label.lower() if error else f"error of {each.of}"
     if not errors or measure.is_custom:
         yield roughly + measure.text(measure.of(intact_value(record))), measure.name
-    if (found := chance(record)) and found.advantage is not None:
-        share, _, what = margin(measure, found.advantage).partition("% ")
-        yield f"{share}%", f"{what} than a typical random design"
+    if (found := chance(record)) and found.advantage:
+        yield _against_typical(measure, found.advantage)

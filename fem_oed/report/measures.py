@@ -89,7 +89,7 @@ class ErrorChange(NamedTuple):
         before: With no reading.
         after: With the design's.
         unit: That of all three.
-        installed: With the installed sensors alone, if there are some and it is known.
+        installed: With the installed sensors alone, if there are others too and it is known.
     """
 
     label: str
@@ -114,8 +114,9 @@ def _installed_value(record: Record) -> float | None:
 def main_error(record: Record) -> ErrorChange | None:
     """The error that tells most about a design: its target's, or else the state's."""
     label, target, unit = "Error of the target", target_words(record), target_unit(record)
+    has_new = not all(sensor.get("fixed") for sensor in record["sensors"])
     if "variance_removed" in record:
-        value = _installed_value(record)
+        value = _installed_value(record) if has_new else None
         installed = None if value is None else Measure(record).of(value)
         before, after = record["target_std_prior"], record["target_std_posterior"]
         return ErrorChange(label, target, before, after, unit, installed)
@@ -127,7 +128,9 @@ def main_error(record: Record) -> ErrorChange | None:
         label, target = f"Error {where}", f"{quantity(record)} {where}"
         unit = stated(record, "unit") or ""
     before, after = found["std_prior"], found["std_posterior"]
-    return ErrorChange(label, target, before, after, unit, found.get("std_installed"))
+    return ErrorChange(
+        label, target, before, after, unit, found.get("std_installed") if has_new else None
+    )
 
 
 def unknown_errors(record: Record) -> list[ErrorChange]:

@@ -9,6 +9,7 @@ from fem_oed.report.measures import (
     about,
     intact_value,
     main_error,
+    subject,
     target_unit,
     target_words,
 )
@@ -27,7 +28,7 @@ def _labelled(rows: Iterable[Row]) -> Table:
 def _figures(record: Record) -> Iterator[Row]:
     """What a design buys, and costs."""
     measure, roughly = Measure(record), about(record)
-    if measure.is_error or record.get("about_target"):
+    if (measure.is_error or record.get("about_target")) and subject(record)["kind"] != "values":
         yield "Target", target_words(record)
     if error := main_error(record):
         yield error.label, error.words(roughly)
