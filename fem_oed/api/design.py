@@ -8,6 +8,7 @@ from typing import Any
 
 from fem_oed.api.design_pictures import DesignPictures, Shown
 from fem_oed.api.design_report import dearer_error, remembering, std_by_time
+from fem_oed.api.long_chance import Typical
 from fem_oed.api.recorded_case import recorded_case
 from fem_oed.api.scores import Scored
 from fem_oed.api.trade_off import is_by_cost
@@ -59,6 +60,7 @@ class Design(Scored):
     _overrides: dict[str, Any] = field(repr=False)
     _shown: Shown = field(repr=False)
     _trade_off: Callable[[], list[dict[str, Any]]] | None = field(repr=False)
+    _typical: Typical | None = field(default=None, repr=False)
 
     def trade_off(self) -> list[dict[str, Any]] | None:
         """The best design that is found for each count or cost, to about twice this one's.
@@ -148,6 +150,10 @@ class Design(Scored):
         if designs:
             by = "cost" if is_by_cost(self.constraints) else "count"
             record["trade_off"] = {"by": by, "designs": designs}
+        try:
+            record["typical_design"] = self._typical() if self._typical else None
+        except (InputError, ComputationError) as error:
+            warn(f"The report has no comparison with chance. {error}")
 
         def write() -> None:
             from fem_oed.report.design_page import write_report

@@ -9,13 +9,14 @@ import numpy as np
 from fem_oed.fitting.diagnostics import Diagnosis, diagnose
 from fem_oed.fitting.precision import Precision
 from fem_oed.operators.problem import Problem
-from fem_oed.report.wording import moment_in
+from fem_oed.report.wording import moment_in, number
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import warn
 
 
 def _misfit_words(found: Diagnosis, count: int) -> str:
-    misfit = f"the misfit is {found.ratio * count / 2:.3g}, where about {count / 2:g} is expected"
+    own, expected = number(found.ratio * count / 2), number(count / 2)
+    misfit = f"the misfit is {own}, where about {expected} is expected"
     if found.misfit == "small":
         return (
             f"The readings fit the case too well: {misfit}, so the standard deviations are too "

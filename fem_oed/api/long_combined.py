@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from fem_oed.api.combined_scores import (
     with_worst_loss,
 )
 from fem_oed.api.goal import is_met, refuse_goal, warn_if_idle
+from fem_oed.api.long_chance import Typical, typical_design
 from fem_oed.api.long_placement import long_analysis
 from fem_oed.api.long_pooling import pooled_criterion, suits_pooling
 from fem_oed.api.long_scores import design_scores, require_scorable
@@ -38,13 +40,14 @@ _TRIAL_SHARE = 0.25  # of the time limit, for each size that a goal tries
 
 
 class LongCombined(NamedTuple):
-    """A design, its scores and analysis, the constraints that it meets, and its goal if any."""
+    """A design, its scores and analysis, its constraints, its goal if any, and a random rival."""
 
     chosen: Selection
     scored: CombinedScores
     analysis: OwnAnalysis
     constraints: Constraints
     goal: dict[str, Any] | None
+    typical: Typical
 
 
 def _stand_in(objective: Objective) -> Criterion:
@@ -71,11 +74,15 @@ class _Trials:
         """The criterion on the excerpts, with no sensor lost."""
         return self.objective.over_scenarios(self.criteria, self._priors)
 
+    @property
+    def searched(self) -> Criterion:
+        """The same after the failures."""
+        failures = self.objective.failures
+        return AfterFailures(self.intact, failures) if failures else self.intact
+
     def search(self, constraints: Constraints, plan: Plan) -> Selection:
         """The best design that is found on the excerpts."""
-        failures = self.objective.failures
-        searched = AfterFailures(self.intact, failures) if failures else self.intact
-        return excerpt_search(self.objective.problem, searched, constraints, plan)
+        return excerpt_search(self.objective.problem, self.searched, constraints, plan)
 
     def intact_scores(self, indices: list[int]) -> CombinedScores:
         """A design's scores with no sensor lost. Later searches learn from them."""
@@ -172,4 +179,13 @@ def long_combined_placement(
     whole = FilterCriterion(lambda places: (scored.intact.score(places), 0.0), len(chosen.indices))
     whole.effort = sum(getattr(each.criterion, "effort", 0.0) for each in scored.each)
     analysis = long_analysis(objective.problem, trials.intact, whole, chosen.indices)
-    return LongCombined(chosen, scored, analysis, constraints, goal)
+    typical = partial(
+        typical_design,
+        objective.problem,
+        trials.searched,
+        constraints,
+        objective.first.work.seed,
+        lambda design: trials.scores(design).scores["value"],
+        objective.failures,
+    )
+    return LongCombined(chosen, scored, analysis, constraints, goal, typical)

@@ -1,8 +1,10 @@
 """Choosing, scoring and analysing a design on a long record."""
 
 from dataclasses import replace
+from functools import partial
 
 from fem_oed.api.analysis import OwnAnalysis, analysis_entries, own_analysis
+from fem_oed.api.long_chance import Typical, typical_design
 from fem_oed.api.long_scores import design_scores, long_scores
 from fem_oed.api.long_search import long_search
 from fem_oed.api.objective import Objective
@@ -35,8 +37,8 @@ def long_analysis(
 
 def long_placement(
     objective: Objective, constraints: Constraints, plan: Plan, pivoting: str
-) -> tuple[Selection, ScoredDesign, OwnAnalysis]:
-    """The design, its scores for the whole record, and what each of its sensors is worth."""
+) -> tuple[Selection, ScoredDesign, OwnAnalysis, Typical]:
+    """The design, its scores for the whole record, each sensor's worth, and a random rival."""
     chosen, searched, stand_in, filters = long_search(objective, constraints, plan, pivoting)
     indices = chosen.indices
     phase("analysis")
@@ -49,8 +51,10 @@ def long_placement(
         warn(searched.caveat)
     if searched.caveat or not scored.scores["exact"]:
         chosen = replace(chosen, upper_bound=None, proved_optimal=False)
-    return (
-        chosen,
-        scored,
-        long_analysis(objective.work.problem, searched, scored.criterion, indices),
-    )
+    problem, seed = objective.work.problem, objective.work.seed
+
+    def true_value(design: list[int]) -> float:
+        return design_scores(objective, design).scores["value"]
+
+    typical = partial(typical_design, problem, searched, constraints, seed, true_value)
+    return chosen, scored, long_analysis(problem, searched, scored.criterion, indices), typical

@@ -25,6 +25,7 @@ from fem_oed.api.design import Design
 from fem_oed.api.design_pictures import Shown
 from fem_oed.api.expected_error import expected_error
 from fem_oed.api.goal import reach_goal
+from fem_oed.api.long_chance import Typical
 from fem_oed.api.long_combined import long_combined_placement
 from fem_oed.api.long_placement import long_placement
 from fem_oed.api.long_route import require_design_memory, searches_long
@@ -173,6 +174,7 @@ def _linear_design(
             scored.each[number].variances,
         ),
         _trade_off=placed.trade_off,
+        _typical=placed.typical,
         **scores,
         **placed.analysis,
         **placed.others,
@@ -217,6 +219,7 @@ class _Placement(NamedTuple):
     grams: Sequence[Gram | None]
     goal: dict[str, Any] | None = None
     trade_off: Callable[[], list[dict[str, Any]]] | None = None
+    typical: Typical | None = None
 
 
 def _long_placement(
@@ -224,17 +227,20 @@ def _long_placement(
 ) -> _Placement:
     goal = None
     if objective.is_plain and plan.goal is None:
-        chosen, own, analysis = long_placement(objective.first, constraints, plan, pivoting)
+        chosen, own, analysis, typical = long_placement(
+            objective.first, constraints, plan, pivoting
+        )
         scored = gathered_scores(objective, [own])
         if objective.scenarios:
             (entry,), best = scored.scores["scenarios"], replace(chosen, value=own.scores["value"])
             scored.scores["scenarios"] = [with_best_alone(entry, best, own.scores["exact"])]
     else:
-        chosen, scored, analysis, constraints, goal = long_combined_placement(
+        chosen, scored, analysis, constraints, goal, typical = long_combined_placement(
             objective, constraints, plan
         )
     analysis = installed_first(analysis, scored.intact, chosen.indices, constraints.fixed, False)
-    return _Placement(chosen, scored, constraints, analysis, {}, [None] * len(scored.each), goal)
+    grams = [None] * len(scored.each)
+    return _Placement(chosen, scored, constraints, analysis, {}, grams, goal, typical=typical)
 
 
 def _placement(

@@ -24,7 +24,8 @@ def overview(problem: "Problem") -> Table:
     if problem.report.quantity:
         state = f"{problem.report.quantity}: {state}"
     read, noise = time.reading_times, problem.noise.white
-    times = f"{len(read):,}: {_span(time_name(time, read[0]), time_name(time, read[-1]))}"
+    span = _span(time_name(time, read[0]), time_name(time, read[-1]))
+    times = f"{len(read):,}, {'from' if len(read) > 1 else 'at'} {span}"
     if time.times[-1] > read[-1]:
         times += f", with a forecast to {time_name(time, time.times[-1])}"
     noise_range = _span(f"{noise.min():.3g}", f"{noise.max():.3g}")

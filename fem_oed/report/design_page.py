@@ -17,11 +17,26 @@ _ERRORS = {
 }
 
 
+def _typical(record: Record) -> str:
+    drawn = record.get("random_designs")
+    count = (drawn or record["typical_design"])["count"]
+    words = (
+        f"A typical random design is the middle one of {count:,} that meet the same constraints."
+    )
+    if drawn:
+        return words
+    return (
+        f"{words} They are ranked as the search ranks them, and it is scored on the whole record."
+    )
+
+
 def _method(record: Record) -> Iterator[list[str]]:
     """The method's terms, for a reader who wants them."""
     search = capital(value_words("method", record["method"]))
     yield ["Aim", findings.aim(record)]
     yield ["Search", f"{search}. {findings.optimality(record)}"]
+    if findings.chance(record):
+        yield ["Chance", _typical(record)]
     error = "The standard deviation: before the readings the prior's, and then the posterior's. "
     error += _ERRORS.get((record.get("expected_error") or {}).get("of", ""), "")
     if uncertain := record.get("target_std_error"):
@@ -89,7 +104,7 @@ def write_report(
     benefit = list(findings.benefit(record))
     if main_error(record) or record.get("unknowns"):
         benefit.append("An error is one standard deviation.")
-    assurance = [findings.chance_sentence(record), findings.optimality(record)]
+    chance, optimality = findings.chance_sentence(record), findings.optimality(record)
     ignoring = findings.without_model_error(record)
     write_page(
         path,
@@ -103,7 +118,7 @@ def write_report(
         paragraphs=[
             " ".join(benefit),
             " ".join(findings.demands(record)),
-            " ".join(filter(None, assurance)),
+            f"{chance} {optimality}" if chance else optimality.replace("It", "This", 1),
             findings.smaller_design(record),
             ignoring and f"The design allows for the model's own error. Ignoring that {ignoring}.",
         ],

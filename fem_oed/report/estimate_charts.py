@@ -62,7 +62,7 @@ def _band(axes: Axes, places: Array, mean: Array, std: Array, label: str = "Esti
         return
     shown = outline(low, high)
     axes.fill_between(places[shown], low[shown], high[shown], color=style.BAND, linewidth=0)
-    axes.plot(places[shown], mean[shown], color=style.INSTALLED, linewidth=1.2, label=label)
+    axes.plot(places[shown], mean[shown], color=style.INSTALLED, linewidth=1, label=label, zorder=3)
 
 
 def _state_axis(record: Record) -> str:
@@ -74,12 +74,18 @@ def _limit_line(axes: Axes, limit: float) -> None:
     line(limit, color=style.FORBIDDEN, linestyle="--", linewidth=1.2, label="Limit")
 
 
-def _forecast(record: Record, column: int, last_read: int | None, axes: Axes) -> str:
+def last_read(readings: SiteReadings) -> int | None:
+    """The place of the last reading among the times, if a forecast follows it."""
+    rows = np.flatnonzero(~np.isnan(readings.used).all(axis=1))
+    return int(rows[-1]) if len(rows) and rows[-1] < len(readings.used) - 1 else None
+
+
+def _forecast(record: Record, column: int, last: int | None, axes: Axes) -> str:
     mean, std = (np.asarray(record["target"][key])[:, column] for key in ("mean", "std"))
     places = time_axis(axes, record, record["times"])
     _band(axes, places, mean, std)
-    if last_read is not None and last_read < len(places) - 1:
-        axes.axvline(places[last_read], color=style.MUTED, linestyle=":", label="Last reading")
+    if last is not None:
+        axes.axvline(places[last], color=style.MUTED, linestyle=":", label="Last reading")
     row, unit = forecast_row(record), stated(record, "unit")
     time = capital(at_time(record, record["times"][row]))
     answer = f"{time} it is {with_error(mean[row], std[row], unit)}."
@@ -102,10 +108,8 @@ def forecast_charts(record: Record, readings: SiteReadings) -> list[Chart]:
     highest = np.max(record["target"]["mean"], axis=0)
     chances = np.array(found["chances"]) if found and found["of"] == "points" else 0 * highest
     most = MOST_CHARTS if len(names) <= MOST_CHARTS else 4
-    rows = np.flatnonzero(~np.isnan(readings.used).all(axis=1))
-    last_read = int(rows[-1]) if len(rows) else None
     return [
-        chart(f"At {names[column]}", partial(_forecast, record, column, last_read))
+        chart(f"At {names[column]}", partial(_forecast, record, column, last_read(readings)))
         for column in np.lexsort((-highest, -chances))[:most].tolist()
     ]
 
@@ -123,7 +127,10 @@ def _site(record: Record, readings: SiteReadings, site: int, axes: Axes) -> str:
         taken = ~np.isnan(table[:, site])
         if count := int(taken.sum()):
             dots: Record = {"color": color, "label": label, "markeredgewidth": 0}
-            dots |= {"markersize": 5 if count < 60 else 2.5, "rasterized": count > _MOST_DOTS}
+            dots |= {
+                "markersize": 5 if count < 60 else 2.5 if count < 300 else 1.8,
+                "rasterized": count > _MOST_DOTS,
+            }
             axes.plot(places[taken], table[taken, site], "o", **dots)
     axes.set_ylabel(_state_axis(record))
     legend_above(axes)

@@ -197,7 +197,8 @@ def _target(record: Record) -> tuple[str, str] | None:
     if average := record.get("target_mean"):
         figure = with_error(average["mean"], average["std"], target_unit(record))
         return figure, target_words(record)
-    if not (points := forecasts(record)):
+    target, points = subject(record), forecasts(record)
+    if not points or (target["kind"] == "sites" and not target["times"]):  # no one value matters
         return None
     name, mean, std = max(points, key=lambda point: point[1])
     highest = f" (the highest of {len(points):,})" * (len(points) > 1)

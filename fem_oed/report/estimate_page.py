@@ -65,6 +65,7 @@ def write_estimate_report(
         headlines=estimate_findings.headlines(record),
         paragraphs=paragraphs,
         target=estimate_findings.target_table(record),
+        is_forecast=estimate_charts.last_read(readings) is not None,
         forecast_charts=estimate_charts.forecast_charts(record, readings),
         unknowns=estimate_findings.unknowns_table(record),
         unknown_charts=estimate_charts.unknown_charts(record),

@@ -71,7 +71,8 @@ def _places(record: Record, sensors: list[Record]) -> str:
     names = [sensor["name"] for sensor in sensors]
     if record.get("choose_times"):
         sites, _, times = zip(*(name.rpartition("@") for name in names), strict=True)
-        names = list(dict.fromkeys(sites))
+        order = {site["name"]: site["index"] for each in sensors for site in each["sites"]}
+        names = sorted(dict.fromkeys(sites), key=lambda name: order.get(name, 0))
         return f"at {_named(names)}, on {counted(len(set(times)), 'occasion')}"
     return f"at {_named(names)}"
 
@@ -84,7 +85,7 @@ def _named(names: list[str]) -> str:
 
 def _steps(record: Record) -> Iterator[str]:
     """What to get, and what to keep."""
-    sensors = ranked(record)
+    sensors = sorted(record["sensors"], key=lambda sensor: sensor["index"])
     new, kept = ([each for each in sensors if each["fixed"] == fixed] for fixed in (False, True))
     if noun(record) == "candidate":  # bundles, which are known by their names
         for verb, group in (("Use", new), ("Keep", kept)):
@@ -94,7 +95,9 @@ def _steps(record: Record) -> Iterator[str]:
         yield f"That gives readings at {counted(len(sites), 'site')}."
         return
     verb, have = ("Take", "fixed") if record.get("choose_times") else ("Install", "installed")
-    if new:
+    if noun(record) == "site" and not kept:  # which suits the thinning of a network too
+        yield f"Measure {_places(record, new)}."
+    elif new:
         things = counted(len(new), "new " * bool(kept) + bought(record))
         yield f"{verb} {things} {_places(record, new)}."
     if kept:
@@ -162,7 +165,8 @@ def demands(record: Record) -> Iterator[str]:
     if record.get("goal"):
         proved = record["goal"]["proved_cheapest"]
         proof = "No cheaper design does" if proved else "A cheaper one may exist"
-        yield f"It meets the goal, an error of at most {goal(record)}. {proof}."
+        start = "Even then it" if "worst_loss" in record else "The design"
+        yield f"{start} meets the goal, an error of at most {goal(record)}. {proof}."
 
 
 class Chance(NamedTuple):
@@ -183,11 +187,12 @@ class Chance(NamedTuple):
 
 def chance(record: Record) -> Chance | None:
     """None if no random designs were scored, or if they are all this one."""
-    if not (record.get("random_designs") and has_choice(record)):
+    drawn, middle = record.get("random_designs"), record.get("typical_design")
+    values = drawn["values"] if drawn else [middle["value"]] if middle else []
+    if not (values and has_choice(record)):
         return None
     measure = Measure(record)
-    own = measure.of(record["value"])
-    typical = float(np.median(measure.of(np.array(record["random_designs"]["values"]))))
+    own, typical = measure.of(record["value"]), float(np.median(measure.of(np.array(values))))
     advantage = measure.advantage(own, typical)
     is_equal = abs(own - typical) <= 1e-9 * abs(own)
     if is_equal and advantage is not None:
@@ -273,9 +278,8 @@ def smaller_design(record: Record) -> str | None:
         if entry[size] <= most and advantage is not None and advantage > -_NEARLY:
             what = counted(entry["count"], bought(record))
             what += f", at a cost of {money(entry['cost'])}," * has_costs(record)
-            return (
-                f"Less would do nearly as well: with {what} there is {margin(measure, advantage)}."
-            )
+            worse = margin(measure, advantage)
+            return f"A smaller design would do nearly as well: with {what} there is {worse}."
     return None
 
 
@@ -298,10 +302,12 @@ def optimality(record: Record) -> str:
     rivals = "that cost no more" if "goal" in record else "within the constraints"
     if record["proved_optimal"]:
         return f"It is proved the best of all designs {rivals}."
-    words = "It is the best that was found" + " in the time limit" * record["time_limit_reached"]
+    words = (
+        "It is the best design that was found" + " in the time limit" * record["time_limit_reached"]
+    )
     if limit := bound(record):
         return f"{words}; {limit}{' at no more cost' * ('goal' in record)}."
-    return f"{words}, and a better design may exist."
+    return f"{words}, and a better one may exist."
 
 
 def aim(record: Record) -> str:
@@ -320,7 +326,7 @@ def aim(record: Record) -> str:
 
 def headlines(record: Record) -> Iterator[tuple[str, str]]:
     """The few figures that head the report, each with its caption."""
-    offered = "candidate site" if noun(record) == "site" else noun(record)
+    offered = {"site": "candidate site", "sample": "possible sample"}.get(noun(record), "candidate")
     yield f"{len(record['sensors']):,}", f"of {counted(record['candidates'], offered)}"
     if has_costs(record):
         total, new = money(record["cost"]), money(new_cost(record))

@@ -4,10 +4,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fem_oed.report.fit_charts import correlation_charts, validation_charts
-from fem_oed.report.inputs import setting_words, value_words
+from fem_oed.report.inputs import fitted_cells, setting_words, value_words
 from fem_oed.report.measures import about, quantity
 from fem_oed.report.page import method_rows, write_page
-from fem_oed.report.summaries import fitted_settings
 from fem_oed.report.wording import Record, amount, counted, headed, number, some_of, stated, when
 from fem_oed.runtime.tables import Table
 
@@ -29,7 +28,7 @@ def _conclusions(record: Record) -> Iterator[str]:
         error = about(record) + amount(validation["rmse"], stated(record, "unit"))
         yield (
             f"The fitted model predicts {quantity(record)} at a site from the other sites' "
-            f"readings with a prediction error of {error}."
+            f"readings with an error of {error}."
         )
         share = validation["coverage"]
         verdict = "too small" if share < _HONEST[0] else "about right"
@@ -45,6 +44,22 @@ def _conclusions(record: Record) -> Iterator[str]:
     if open_ones := [f"“{setting_words(record, key)[0]}”" for key in record["undetermined"]]:
         words += f" The readings do not determine {some_of(open_ones)}."
     yield words
+
+
+def _in_words(record: Record, warning: str) -> str:
+    """A warning with the settings' names in place of their keys."""
+    for key in sorted(record["values"], key=len, reverse=True):
+        if (name := setting_words(record, key)[0]) != key:
+            warning = warning.replace(key, f"“{name}”")
+    return warning
+
+
+def _settings(record: Record) -> Table:
+    rows = []
+    for key in record["values"]:
+        *cells, remark = fitted_cells(record, key)
+        rows.append([setting_words(record, key)[0] + f" ({remark})" * bool(remark), *cells])
+    return Table(rows, ["Setting", "Value", "Standard error", "Unit"]).filled()
 
 
 def _sites(record: Record) -> Table:
@@ -103,7 +118,6 @@ def _method(record: Record) -> Iterator[list[str]]:
 def write_fit_report(path: Path, record: Record, overview: Table | None = None) -> None:
     """Write the page for a record like that of fit.json."""
     lead, *paragraphs = _conclusions(record)
-    rows, headings = fitted_settings(record)
     write_page(
         path,
         "fit.html",
@@ -114,9 +128,11 @@ def write_fit_report(path: Path, record: Record, overview: Table | None = None) 
         lead=lead,
         headlines=_headlines(record),
         paragraphs=paragraphs,
-        settings=Table([row[:-1] for row in rows], headings[:-1]).filled(),  # without the keys
+        warnings=[_in_words(record, warning) for warning in record["warnings"]],
+        settings=_settings(record),
         time_unit=record["time_unit"] and value_words("unit", record["time_unit"]),
-        charts=[*validation_charts(record), *correlation_charts(record)],
+        tests=validation_charts(record),
+        correlations=correlation_charts(record),
         sites=_sites(record),
         method=Table(list(_method(record))),
     )

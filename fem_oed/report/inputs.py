@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fem_oed.report.measures import unit_of
-from fem_oed.report.wording import Record, capital, stated
+from fem_oed.report.wording import Record, capital, number, stated
 from fem_oed.runtime.tables import Table
 
 _MOST_ITEMS = 12  # of a list; the result's JSON file has them all
@@ -83,7 +83,6 @@ _KEYS = {
     "design.min_spacing": "least spacing",
     "design.time_limit": "seconds for the search",
     "fit.sites": "sites' own offsets and noise",
-    "fit.vary": "settings",
     "mesh.scale": "scale of its coordinates",
     "mesh.size": "cell size",
     "readings.snap": "moved to a reading time within",
@@ -123,7 +122,7 @@ _VALUES = {
     "where": {"all": "the whole boundary"},
 }
 # Said elsewhere on the page; and said only if they are not 0 or "none".
-_ELSEWHERE = {"design.target", "design.seed", "unknowns.unit"}
+_ELSEWHERE = {"design.target", "design.seed", "fit.vary", "unknowns.unit"}
 _IDLE = ("radius", "snap", "min_spacing", "failures", "reaction", "source", "stabilization")
 _LENGTHS = ("correlation_length", "min_spacing", "radius", "size", "fine_size", "along", "across")
 _OF_STATE = ("std", "mean", "noise_std", "bias_std")
@@ -202,9 +201,14 @@ def setting_words(record: Record, setting: str) -> tuple[str, str]:
     return f"{name}: {words}", _unit(record, section, name, keys[-1])
 
 
+def fitted_cells(record: Record, setting: str) -> list[str]:
+    """A fitted setting's value, standard error and unit, and a remark if it is not determined."""
+    value, error = record["values"][setting], record["standard_errors"][setting]
+    remark = "not determined" * (setting in record["undetermined"])
+    return [number(value), number(error, 2), setting_words(record, setting)[1], remark]
+
+
 def _text(record: Record, section: str, name: str, key: str, value: Any) -> str:
-    if section == "fit" and key == "vary":
-        return "\n".join(setting_words(record, each)[0] for each in value)
     if section == "fit" and key == "bounds":
         bounds = ((setting_words(record, each)[0], own) for each, own in value.items())
         return "\n".join(f"{words}: {value_words(key, own)}" for words, own in bounds)

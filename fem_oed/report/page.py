@@ -31,6 +31,7 @@ def write_page(
     kind: str,
     overview: Table | None,
     unused: tuple[str, ...] = (),
+    warnings: list[str] | None = None,
     **parts: Any,
 ) -> None:
     """Fill a template.
@@ -42,6 +43,7 @@ def write_page(
         kind: Of report. It is the title too, if the result has none.
         overview: The problem in a few lines.
         unused: The sections of the case that have no bearing on this result.
+        warnings: In place of the result's own.
         parts: What else the template needs.
     """
     templates = jinja2.Environment(
@@ -57,6 +59,7 @@ def write_page(
     page = templates.get_template(template).render(
         record=record,
         kind=kind,
+        warnings=record["warnings"] if warnings is None else warnings,
         title=stated(record, "title"),
         inputs=[*inputs, *input_tables(record, unused)],
         **parts,

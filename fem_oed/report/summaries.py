@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from fem_oed.report import design_tables, estimate_findings, findings
-from fem_oed.report.inputs import setting_words, value_words
+from fem_oed.report.inputs import fitted_cells, value_words
 from fem_oed.report.measures import (
     Measure,
     about,
@@ -128,15 +128,10 @@ def estimate_blocks(record: Record) -> list[Block]:
     ]
 
 
-def fitted_settings(record: Record) -> Table:
-    """The values of a fit. The last column has the keys by which a case sets them."""
-    rows = []
-    for key, value in record["values"].items():
-        name, unit = setting_words(record, key)
-        error = record["standard_errors"][key]
-        note = "not determined; see the warnings" * (key in record["undetermined"])
-        rows.append([name, number(value), number(error, 2), unit, note, key * (key != name)])
-    return Table(rows, ["Setting", "Value", "Standard error", "Unit", "", "Key"])
+def _fitted_settings(record: Record) -> Table:
+    """The values of a fit, under the keys by which a case sets them."""
+    rows = [[key, *fitted_cells(record, key)] for key in record["values"]]
+    return Table(rows, ["Setting", "Value", "Standard error", "Unit", ""]).filled()
 
 
 def fit_blocks(record: Record) -> list[Block]:
@@ -156,7 +151,7 @@ def fit_blocks(record: Record) -> list[Block]:
         predicted = estimate_findings.prediction(validation, stated(record, "unit"))
         rows.append(("Each site left out", predicted))
     rows += nonlinear_rows(record)
-    return [stated(record, "title") or "", fitted_settings(record).filled(), _labelled(rows)]
+    return [stated(record, "title") or "", _fitted_settings(record), _labelled(rows)]
 
 
 def design(record: Record) -> str:

@@ -1,6 +1,7 @@
 """Scenarios, groups, limits, failures and goals, as a case file states them."""
 
 import csv
+import itertools
 import json
 
 import numpy as np
@@ -291,6 +292,19 @@ def test_a_long_record_is_searched_on_excerpts_and_scored_by_filters(load, monke
     assert long.goal == (short.goal and short.goal | {"proved_cheapest": False})
     for found, expected in zip(long.scenarios or (), short.scenarios or (), strict=True):
         assert found["best_alone"]["value"] == pytest.approx(expected["best_alone"]["value"])
+
+
+@pytest.mark.parametrize("settings", [{}, VARIANCE, ON_LONG_RECORDS["failures"]])
+def test_a_long_record_has_a_typical_random_design(load, monkeypatch, settings):
+    problem = load(settings)
+    designs = itertools.combinations(range(6), problem.plan.count)
+    values = {design: oed.evaluate(problem, design).value for design in designs}
+    make_long(monkeypatch)
+    long = oed.place(problem)
+    typical = long._typical()
+    assert long.random_designs is None
+    assert typical["value"] == pytest.approx(values[tuple(typical["sensors"])])
+    assert 0.2 < np.mean(np.array([*values.values()]) < typical["value"]) < 0.8
 
 
 def test_what_a_long_record_refuses(load, monkeypatch):

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from fem_oed.report import summaries
 from fem_oed.report.design_page import write_report
+from fem_oed.report.inputs import input_tables
 
 NO_CHARTS = dict.fromkeys(["gain_curve", "failure_loss", "random_designs", "strong_design"])
 
@@ -47,7 +49,7 @@ def test_whole_page_is_self_contained_and_names_stay_text(tmp_path, record):
     ("changes", "said", "unsaid"),
     [
         ({"proved_optimal": True, "time_limit_reached": False}, "It is proved", "time limit"),
-        ({"upper_bound": None, "case": None}, "a better design may exist", "proved"),
+        ({"upper_bound": None, "case": None}, "a better one may exist", "proved"),
         ({"linearised": True}, "linearis", "are estimates"),
         ({"about_target": True, "value": 7.0}, "about the target is 3.5 nats", "7 nats"),
         ({"unknowns": {"<b>": {"std_prior": 2, "std_posterior": 0.125}}}, "<b>", "Bias"),
@@ -86,3 +88,61 @@ def test_a_year_of_hours_makes_a_small_page_without_the_analysis_it_lacks(tmp_pa
     assert "8,760 entries" in page.text
     assert len(page.links) == 2
     assert (tmp_path / "report.html").stat().st_size < 100_000
+
+
+@pytest.mark.parametrize(
+    ("values", "said", "hardly_matters"),
+    [
+        ([39.9, 39.96, 39.99], "0.1% more information than a typical random design", True),
+        ([40, 40, 40], "the same information as a typical random design", True),
+        ([30, 32, 39.99], "25% more information than a typical random design", False),
+        ([4, 5, 6], "8 times the information of a typical random design", False),
+        ([41, 50, 60], "20% less information than a typical random design", False),
+    ],
+)
+def test_the_advantage_over_chance_is_given_its_size(
+    tmp_path, record, values, said, hardly_matters
+):
+    drawn = {"count": 3, "values": values, "best": max(values), "share_beaten": 1.0}
+    record |= NO_CHARTS | {"random_designs": drawn}
+    for text in (Page(tmp_path, record).text, summaries.design(record)):
+        assert said in text
+        assert ("The choice hardly matters." in text) == hardly_matters
+
+
+def test_a_design_of_all_candidates_is_not_compared_with_others(tmp_path, record):
+    text = Page(tmp_path, record | {"candidates": 3}).text
+    assert "random design" not in text and "Ignoring" not in text
+
+
+def test_a_long_record_is_compared_with_its_one_typical_design(tmp_path, record):
+    typical = {"typical_design": {"sensors": [1, 2, 4], "value": 32.0, "count": 21}}
+    text = Page(tmp_path, record | NO_CHARTS | typical).text
+    assert "25% more information than" in text and "middle one of 21" in text
+
+
+@pytest.mark.parametrize(("value", "is_named"), [(39.0, True), (37.0, False)])
+def test_a_smaller_design_is_named_if_it_does_nearly_as_well(tmp_path, record, value, is_named):
+    designs = [{"count": 1, "cost": 2.5, "value": 20}, {"count": 2, "cost": 5, "value": value}]
+    record |= NO_CHARTS | {"trade_off": {"by": "count", "designs": designs}}
+    text = Page(tmp_path, record).text
+    assert ("A smaller design" in text) == is_named
+    assert ("with 2 sensors, at a cost of 5, there is 2.5% less information" in text) == is_named
+
+
+def test_the_inputs_are_in_words(record):
+    record["report"] = {"unit": "mg/l", "length_unit": "m", "unknown_units": {"my_leak": "g/s"}}
+    record["case"] = {
+        "model": {"boundary": [{"where": "river", "dirichlet": 0}], "reaction": 0},
+        "time": {"every": "3mo", "observe_initial": False},
+        "background": {"std": 2, "correlation_length": 50},
+        "unknowns": {"my_leak": {"std": 3, "unit": "g/s"}},
+        "truth": {"initial": "x"},
+    }
+    assert {heading: dict(table.rows) for heading, table in input_tables(record)} == {
+        "Model": {"Boundaries": "river: fixed value 0"},
+        "Time": {"Time between readings": "3 months", "Read at the start": "no"},
+        "Initial state": {"Standard deviation": "2 mg/l", "Correlation length": "50 m"},
+        "Unknown: my_leak": {"Standard deviation": "3 g/s"},
+    }
+    assert "truth" in input_tables(record | {"simulated": True})[-1][0]

@@ -3,6 +3,7 @@ import re
 import pytest
 
 from fem_oed.report import summaries
+from fem_oed.report.estimate_findings import with_error
 
 UNITS = {"unit": "mg/l", "unknown_units": {"tank": "g/s", "road": None}}
 ESTIMATE = {
@@ -64,3 +65,17 @@ def test_a_design_shows_what_each_sensor_adds_only_if_that_is_known(record):
     shown = lines(summaries.design(record | {"failure_loss": None}))
     assert shown[1] == "Sensor Position Cost Status"
     assert shown[2].endswith("5000000.12 2.5 installed")
+
+
+@pytest.mark.parametrize(
+    ("mean", "std", "text"),
+    [
+        (39.657, 2.704, "39.7 ± 2.7"),
+        (1093.2, 690.4, "1,093 ± 690"),
+        (-0.001, 0.0996, "0.00 ± 0.10"),
+        (1.2341e-9, 2.1e-11, "1.234e-09 ± 2.1e-11"),
+        (3.25, 0, "3.25 ± 0"),
+    ],
+)
+def test_an_estimate_has_the_digits_that_its_error_supports(mean, std, text):
+    assert with_error(mean, std, None) == text
