@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from fem_oed.api.field_scenes import field_scene, headed
+from fem_oed.api.field_scenes import field_scene
 from fem_oed.api.picture_marks import marked_sites, marks_of
 from fem_oed.api.scores import Scored
 from fem_oed.api.uncertainty import on_grid, std_note
@@ -14,7 +14,7 @@ from fem_oed.operators.plan import Target
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.uncertainty import BACKGROUND
 from fem_oed.report.scenes import FieldScene, Scene, SensorScene
-from fem_oed.report.wording import moment_in
+from fem_oed.report.wording import headed, moment_in
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import CapabilityError, ComputationError, InputError
 from fem_oed.selection.constraints import Constraints

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem_oed.api.estimate_files import unknown_fields
-from fem_oed.api.field_scenes import capital, field_scene, headed
+from fem_oed.api.field_scenes import field_scene
 from fem_oed.api.picture_marks import marks_of
 from fem_oed.api.uncertainty import on_grid
 from fem_oed.assimilation.variances import Variances
@@ -16,7 +16,7 @@ from fem_oed.operators.plan import Target
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.system import System
 from fem_oed.report.scenes import FieldScene, Marks, Scene
-from fem_oed.report.wording import moment_in
+from fem_oed.report.wording import capital, headed, moment_in
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import CapabilityError
 

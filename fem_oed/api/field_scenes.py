@@ -31,13 +31,3 @@ def field_scene(
         marks=marks,
         **scales,
     )
-
-
-def headed(name: str, unit: str | None) -> str:
-    """The heading of a scale."""
-    return f"{name} ({unit})" if unit else name
-
-
-def capital(text: str) -> str:
-    """With a capital first letter, and the others as they are."""
-    return text[:1].upper() + text[1:]

@@ -11,7 +11,7 @@ from PIL.Image import Image
 from fem_oed.report import style
 from fem_oed.report.datasets import edges_of, in_space, mesh_of, surface_of
 from fem_oed.report.maps import marks, names, sections, stamps
-from fem_oed.report.maps.frames import Frame
+from fem_oed.report.maps.frames import Frame, axis_names, stretch_notes
 from fem_oed.report.maps.names import Name
 from fem_oed.report.maps.sheets import WIDTH, Sheet
 from fem_oed.report.maps.views import View, margins, panel_for
@@ -33,7 +33,7 @@ def field_map(scene: FieldScene, off_screen: bool | None) -> pv.Plotter:
     if grid.dimension == 2 and len(scene.panels) * len(grid.cells) > 100_000:
         sheet.plotter.disable_anti_aliasing()  # it triples the time, and there are few lines
     {1: drawing.curves, 2: drawing.maps, 3: drawing.solids}[grid.dimension](sheet)
-    return sheet.finish(scene.title, scene.subtitle, drawing.legend())
+    return sheet.finish(scene.title, scene.subtitle, drawing.legend(sheet.frames))
 
 
 class _FieldMap:
@@ -58,7 +58,7 @@ class _FieldMap:
             view = sheet.view(frame, size, area)
             curve = in_space(np.column_stack([x, y])[np.isfinite(y)])
             view.draw(pv.lines_from_points(curve), 2, color=style.INSTALLED, line_width=3)
-            view.axes([frame.names(self.scene.length_unit)[0], self._label(caption)])
+            view.axes([axis_names(self.scene.length_unit)[0], self._label(caption)])
             view.caption(_caption(caption, size[0]))
             self._mark(view, number, partial(_on_curve, x, y))
 
@@ -104,15 +104,15 @@ class _FieldMap:
                 view.caption(stamps.text(sections.caption(frame, scene.length_unit), stamps.SMALL))
                 self._mark(view, number)
 
-    def legend(self) -> list[Image]:
+    def legend(self, frames: list[Frame]) -> list[Image]:
         scene, entries = self.scene, []
         if len(self.sensors):
             solid = scene.grid.dimension == 3
             entries.append(stamps.entry(self._sensor(True), "Sensors" + " in the plane" * solid))
             entries += [stamps.entry(self._sensor(False), "In front of it or behind")] * solid
         entries += marks.legend(scene.marks, 26)
-        if self.unnamed:
-            entries.append(stamps.text("Names are given where there is room.", colour=style.MUTED))
+        notes = stretch_notes(frames) if scene.grid.dimension > 1 else []
+        entries += stamps.notes(notes + ["Names are given where there is room."] * self.unnamed)
         if scene.shared_scale and scene.grid.dimension > 1:
             entries.append(self._scale(scene.label, self._limits(0), 520))
         return entries
@@ -147,7 +147,7 @@ class _FieldMap:
         limits = self._limits(number)
         view.draw(surface.copy(deep=False), scalars=str(number), cmap=_COLOURS, clim=limits)
         view.draw(outline, 1, color=style.MUTED, line_width=1.2, point_size=1)
-        view.axes(view.frame.names(self.scene.length_unit), drop=10)
+        view.axes(axis_names(self.scene.length_unit), drop=10)
 
     def _sensor(self, in_plane: bool) -> Image:
         return stamps.marker("disc" if in_plane else "hollow", style.CHOSEN, self.across)

@@ -49,7 +49,9 @@ class Frame:
         elif self.dimension > 1:
             thinness = sides.max() / sides[self.axes]
             too_thin = thinness > _THINNEST[self.dimension if level is None else 3]
-            self.stretch[self.axes] = np.where(too_thin, np.ceil(thinness / 4), 1)
+            self.stretch[self.axes] = np.where(
+                too_thin, np.ceil(thinness / (4 if level is None else 2)), 1
+            )
         if self.dimension == 3:
             self.basis = np.array([_RIGHT, np.cross(_EYE, _RIGHT), _EYE])
         else:
@@ -69,14 +71,22 @@ class Frame:
             return points
         return np.where(np.arange(3) == self.normal, self.level, points)
 
-    def names(self, unit: str | None) -> list[str]:
-        """The names of x, y and z, with their unit and any stretching."""
-        names = []
-        for axis, factor in zip("xyz", self.stretch.tolist(), strict=True):
-            notes = ", ".join(filter(None, [unit, f"stretched {factor:g}×" * (factor != 1)]))
-            names.append(f"{axis} ({notes})" if notes else axis)
-        return names
-
     def fit(self, width: float, height: float) -> Array:
         """Width and height in pixels, as large as these limits allow."""
         return self.extent / (self.extent / (width, height)).max()
+
+
+def axis_names(unit: str | None) -> list[str]:
+    """The names of x, y and z, with their unit."""
+    return [f"{axis} ({unit})" if unit else axis for axis in "xyz"]
+
+
+def stretch_notes(frames: Sequence[Frame]) -> list[str]:
+    """What the legend says of stretched axes: nothing if there are none."""
+    factors = np.array([frame.stretch for frame in frames]).reshape(-1, 3)
+    notes = []
+    for axis, own in zip("xyz", factors.T, strict=True):
+        if len(used := np.unique(own[own != 1])):
+            amount = f"{used[0]:g}" if len(used) == 1 else f"{used[0]:g} to {used[-1]:g}"
+            notes.append(f"{axis} is stretched {amount} times.")
+    return notes

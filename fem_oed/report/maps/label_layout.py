@@ -10,6 +10,7 @@ _ANGLES = np.radians([45, 135, -45, -135, 90, -90, 0, 180, *np.arange(7.5, 360, 
 _DIRECTIONS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 _REACHES = np.array([0, 14, 28, 46, 68, 94, 124, 160, 200, 250, 320])
 _MINOR_REACHES = 3  # how many of those a minor label tries
+_DOT = 6  # the radius of the largest marker that is a mere dot
 
 
 def place_labels(
@@ -36,6 +37,8 @@ def place_labels(
     leaders = np.empty((0, 2))
     along = np.linspace(0.1, 0.95, 12)[:, None, None]
     crowding = (np.linalg.norm(points[:, None] - points, axis=2) < 100).sum(axis=1)
+    large = radii > _DOT
+    weights = np.where(large, 2000, radii**2)  # a dot is not worth a long leader
     for i in np.lexsort([-crowding, minor]):
         half, distances = sizes[i] / 2, np.linalg.norm(markers - points[i], axis=1)
         own = distances < 1
@@ -53,9 +56,9 @@ def place_labels(
         labels = (points + offsets)[placed], sizes[placed] / 2
         covered = _overlaps(trials, half, *dots)
         crossed = _overlaps(lines, 1, *labels).any(axis=0).sum(axis=1)
-        crossed += _overlaps(lines, 1, markers[radii > 8], 8)[..., ~own[radii > 8]].any(axis=(0, 2))
+        crossed += _overlaps(lines, 1, markers[near[large[near]]], 8).any(axis=(0, 2))
         hidden = _overlaps(trials, half, leaders, 0).any(axis=1)
-        cost = reach + 120 * (crossed + hidden) + covered @ (20 * radii[near] ** 2)
+        cost = reach + 120 * (crossed + hidden) + covered @ weights[near]
         # A name is taken for that of the nearest marker, so it keeps away from the others.
         cost += 12 * _overlaps(trials, half + 12, *dots).any(axis=1)
 

@@ -159,7 +159,9 @@ def _are_dots(marks: Marks) -> bool:
 
 def _anchor(points: Array) -> Array:
     """The point nearest the middle, which itself may lie off a bent boundary."""
-    return points[np.argmin(np.linalg.norm(points - points.mean(axis=0), axis=1))]
+    distances = np.linalg.norm(points - points.mean(axis=0), axis=1)
+    # Of equally near ones it is the first, so that rounding on other ranks cannot move it.
+    return points[np.argmax(distances <= distances.min() + 1e-6 * distances.max())]
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -80,13 +80,15 @@ def _draw_leader(view: View, name: Name, tip: Array, radius: float) -> None:
 
 def _worth_trying(view: View, names: Sequence[Name]) -> list[Name]:
     """All of a few names; of very many, some that are spread over the panel."""
+    groups: dict[str | None, list[Name]] = {}
+    for name in names:
+        groups.setdefault(None if name.minor else name.kind, []).append(name)
     kept: list[Name] = []
-    for kind in dict.fromkeys(name.kind for name in names):
-        own = [name for name in names if name.kind == kind]
-        if len(own) > _MOST:
-            pixels = view.pixels(np.array([name.point for name in own]))
-            own = [own[i] for i in scattered(pixels, _SAMPLE)]
-        kept += own
+    for group in groups.values():
+        if len(group) > _MOST:
+            pixels = view.pixels(np.array([name.point for name in group]))
+            group = [group[i] for i in scattered(pixels, _SAMPLE)]
+        kept += group
     return kept
 
 

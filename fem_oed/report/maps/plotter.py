@@ -10,8 +10,8 @@ from fem_oed.report.scenes import Scene, SensorScene
 def plotter(scene: Scene, off_screen: bool | None = None) -> pv.Plotter:
     """Draw a scene, ready for `show` or `screenshot`.
 
-    The plotter works in the mesh's own coordinates, so more can be added to it, unless an axis
-    says that it is stretched.
+    The plotter works in the mesh's own coordinates, so more can be added to it, unless the
+    legend says that an axis is stretched.
 
     Args:
         scene: What to draw.

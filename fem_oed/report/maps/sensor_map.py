@@ -1,6 +1,7 @@
 """The picture of a design."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pyvista as pv
@@ -9,7 +10,7 @@ from PIL.Image import Image
 from fem_oed.report import style
 from fem_oed.report.datasets import in_space, segments
 from fem_oed.report.maps import backdrop, marks, names, sections, stamps
-from fem_oed.report.maps.frames import Frame
+from fem_oed.report.maps.frames import Frame, axis_names, stretch_notes
 from fem_oed.report.maps.names import Name
 from fem_oed.report.maps.sheets import WIDTH, Sheet
 from fem_oed.report.maps.views import View, panel_for
@@ -31,13 +32,19 @@ def sensor_map(scene: SensorScene, off_screen: bool | None) -> pv.Plotter:
     count = 4 if drawing.dimension == 3 else 1
     sheet = Sheet(count, off_screen)
     written = {1: drawing.line, 2: drawing.plane, 3: drawing.solid}[drawing.dimension](sheet)
-    return sheet.finish(scene.title, scene.subtitle, drawing.legend(written), active=count - 1)
+    legend = drawing.legend(written) + stamps.notes(stretch_notes(sheet.frames))
+    return sheet.finish(scene.title, scene.subtitle, legend, active=count - 1)
 
 
 class _SensorMap:
     """A scene's panels. Those of each dimension return the names that found room."""
 
     def __init__(self, scene: SensorScene) -> None:
+        # Marks at all sites would hide their status, so the legend alone tells of that target.
+        targets = scene.marks.target_points
+        self.all_are_targets = targets is not None and np.array_equal(targets, scene.candidates)
+        if self.all_are_targets:
+            scene = replace(scene, marks=replace(scene.marks, target_points=None, target_names={}))
         self.scene, self.sites = scene, in_space(scene.candidates)
         if scene.grid:
             self.dimension = scene.grid.dimension
@@ -58,7 +65,7 @@ class _SensorMap:
         self.names = marks.names(scene.marks)
         for i, (name, kind) in enumerate(zip(scene.names, self.kinds, strict=True)):
             if name is not None:
-                minor = kind not in _SENSORS or count > 40
+                minor = kind not in _SENSORS
                 words, colour = names.readable(name, i), _LOOKS[kind][2]
                 self.names.append(Name(self.sites[i], words, kind, colour, minor))
 
@@ -96,7 +103,7 @@ class _SensorMap:
             written |= self._name(view, wanted, across, font)
 
         oblique = Frame(self.in_sight, [0, 1, 2])
-        view = sheet.view(oblique, *panel_for(oblique, WIDTH / 2, 310, 50, spare=110))
+        view = sheet.view(oblique, *panel_for(oblique, WIDTH / 2, 300, 50, spare=60))
         self._draw(view, small)
         _draw_stems(view, self.sites[self.is_sensor])
         view.caption(stamps.text("Overview"))
@@ -111,8 +118,8 @@ class _SensorMap:
             differing = (frame.corners[:, None] != frame.corners).sum(axis=2)
             edges = frame.corners[np.array(np.nonzero(np.triu(differing == 1)))]
             view.draw(segments(*edges), color=style.RULE, line_width=1.5)
-        view.axes(frame.names(scene.length_unit), drop)
-        self._draw_unchosen(view)
+        view.axes(axis_names(scene.length_unit if frame.dimension < 3 else None), drop)
+        self._draw_unchosen(view, self.dot * (across / self.across) ** 2)
         for link in map(list, scene.links):
             path, colour = self.sites[link], _LOOKS[self.kinds[link[0]]][1]
             view.draw(segments(path[:-1], path[1:]), 3, color=colour, line_width=3)
@@ -123,13 +130,13 @@ class _SensorMap:
                 size = across if scene.names[i] is not None else int(0.65 * across)
                 view.stamp(stamps.marker(*_LOOKS[kind][:2], size), self.sites[i])
 
-    def _draw_unchosen(self, view: View) -> None:
+    def _draw_unchosen(self, view: View, dot: float) -> None:
         others = pv.PolyData(self.sites[self.kinds == "other"])
-        view.draw(others, 3, color=style.MUTED, point_size=self.dot, render_points_as_spheres=True)
+        view.draw(others, 3, color=style.MUTED, point_size=dot, render_points_as_spheres=True)
         if len(barred := self.sites[self.kinds == "forbidden"]):
-            arms = view.step(np.array([[1, 1], [1, -1]]) * 0.7 * self.dot)[:, None]
+            arms = view.step(np.array([[1, 1], [1, -1]]) * 0.7 * dot)[:, None]
             starts, ends = ((barred + sign * arms).reshape(-1, 3) for sign in (-1, 1))
-            view.draw(segments(starts, ends), 3, color=style.FORBIDDEN, line_width=1 + self.dot / 6)
+            view.draw(segments(starts, ends), 3, color=style.FORBIDDEN, line_width=1 + dot / 6)
 
     def _name(self, view: View, wanted: list[Name], across: int, font: int) -> set[Name]:
         points, radii = marks.markers(self.scene.marks, across + 4)
@@ -150,6 +157,8 @@ class _SensorMap:
                 key = stamps.marker(*_LOOKS[kind][:2], size)
                 entries.append(stamps.entry(key, f"{what} ({count:,}{note})"))
         entries += marks.legend(scene.marks, 30)
+        if self.all_are_targets:
+            entries.append(stamps.text("Target: all sites", colour=style.TARGET))
         entries += backdrop.legend(scene.grid, scene.speed_unit) if scene.grid else []
         notes = []
         if named["mark"] < wanted["mark"]:
@@ -160,7 +169,7 @@ class _SensorMap:
             notes.append(f"Scenario shown: {stamps.one_line(scene.scenario, 28)}")
         if self.dimension == 3:
             notes.append("Each view shows all sites, at any depth. Dashes mark the other planes.")
-        return entries + [stamps.text(note, colour=style.MUTED) for note in notes]
+        return entries + stamps.notes(notes)
 
 
 def _draw_stems(view: View, points: Array) -> None:

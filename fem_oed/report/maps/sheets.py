@@ -34,6 +34,7 @@ class Sheet:
             theme=pv.themes.DocumentTheme(),
         )
         self._panels: list[tuple[Array, Array]] = []  # upper left corner and size
+        self.frames: list[Frame] = []
         self._lines: list[tuple[Image, float]] = []  # with the depth of the lower edge
         self._left, self._top, self._bottom = 0.0, 0.0, 0.0
 
@@ -43,6 +44,7 @@ class Sheet:
         if self._left + size[0] > WIDTH:
             self._left, self._top = 0, self._bottom
         self.plotter.subplot(0, len(self._panels))
+        self.frames.append(frame)
         self._panels.append((np.array([self._left, self._top]), size))
         self._left, self._bottom = self._left + size[0], max(self._bottom, self._top + size[1])
         return View(self.plotter, frame, size, area)

@@ -19,7 +19,7 @@ from PIL.Image import Image, Resampling, fromarray, new
 from fem_oed.report import style
 from fem_oed.report.maps.ticks import ticks
 
-# Sizes in pixels. On a sheet 17 cm wide they are 10 and 9 points.
+# Sizes in pixels. On a sheet 15 cm wide they are 9 and 8 points.
 TEXT, SMALL = 26, 22
 MARGIN = 24
 
@@ -135,6 +135,11 @@ def colour_bar(colours: Colormap, limits: tuple[float, float], width: int) -> Im
 def entry(key: Image, words: str) -> Image:
     """A line of the legend."""
     return row([key, text(words)])
+
+
+def notes(sentences: Sequence[str]) -> list[Image]:
+    """Entries of the legend that have no key."""
+    return [text(sentence, colour=style.MUTED) for sentence in sentences]
 
 
 def column(images: Sequence[Image], gap: int) -> Image:

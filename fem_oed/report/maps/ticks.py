@@ -21,7 +21,7 @@ def ticks(
             words = [f"{value:.{decimals}f}" for value in values]
         else:
             words = [np.format_float_scientific(v, 9, trim="-", exp_digits=1) for v in values]
-            words = ["0" if word == "0e+0" else word for word in words]
+            words = ["0" if word == "0e+0" else word.replace(".e", "e") for word in words]
         room = size * (0.62 * max(map(len, words), default=0) + 0.8 if across else 1.7)
         if pixels * spacing / (high - low) >= room:
             break

@@ -126,6 +126,8 @@ class View:
         outward = np.array([run[1], -run[0]]) / length * (-1 if upright else 1)
         shift = self.step(drop * outward)
         values, words = ticks(start[axis], end[axis], length, stamps.SMALL, across=run[0] > run[1])
+        if self.frame.dimension == 3:  # the plan and the sections give the coordinates
+            values, words = values[:0], []
         places = np.where(np.arange(3) == axis, values[:, None], start) + shift
         lines = segments(
             np.vstack([start + shift, places]),
