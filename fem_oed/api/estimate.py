@@ -137,14 +137,13 @@ class Estimate(Result):
 
     def _field_slot(self, name: str, time: float | None) -> tuple[Any, int]:
         """An unknown field's space, and the slot of its value in the window that ends then."""
-        unknown = self.problem.prior.unknowns.get(name)
+        system = self._solution.sampler.system  # after Gauss-Newton, it has unknowns of its own
+        unknown = system.problem.prior.unknowns.get(name)
         domain = unknown.response.domain if unknown and unknown.response else None
         if unknown is None or not isinstance(domain, FunctionDomain):
             raise InputError(f"No unknown field is named {name!r}; numbers are in `unknowns`.")
         window = self.problem.time.windows if time is None else self.problem.time.index(time)
-        return domain.V, int(
-            self._solution.sampler.system.window_slots(unknown)[max(window - 1, 0)]
-        )
+        return domain.V, int(system.window_slots(unknown)[max(window - 1, 0)])
 
     def field(self, name: str, time: float | None = None) -> Any:
         """An unknown field's estimate in the window that ends at `time` (default: the last)."""
@@ -275,13 +274,13 @@ class Estimate(Result):
         """Write the series and draw the pictures, whose paths it gives by name."""
         problem = self.problem
         system = self._solution.sampler.system
-        unknown_fields = (each for each in problem.prior.unknowns.values() if not each.is_numbers)
+        fields = (each for each in system.problem.prior.unknowns.values() if not each.is_numbers)
         times = written_times(problem)
-        slots = {slot for each in unknown_fields for slot in unknown_slots(system, each, times)}
+        slots = {slot for each in fields for slot in unknown_slots(system, each, times)}
         found = self._variances([*times, *slots], samples)
         if found.error > 0.01:
             warn(f"The standard deviations in estimate.pvd are rough. {std_note(found)}")
-        write_fields(folder, system, self._slots, found)
+        write_fields(folder, system, self._slots, problem.forecast, found)
         scenes = self._pictures.scenes(system, found)
         if not problem.comm.bcast("unknowns" in scenes):
             on_root(problem.comm, lambda: (folder / "unknowns.png").unlink(missing_ok=True))

@@ -53,7 +53,9 @@ def _write(path: Path, system: System, domain: Domain, fields: dict[str, Array])
     on_root(system.problem.comm, write)
 
 
-def write_fields(folder: Path, system: System, means: list[Array], variances: Variances) -> None:
+def write_fields(
+    folder: Path, system: System, means: list[Array], forecast: Array, variances: Variances
+) -> None:
     """Write estimate.pvd, and unknown-N.pvd for the N-th field if it is on another space.
 
     At each time an unknown has the value of the window that ends then, and at 0 the first's.
@@ -62,7 +64,7 @@ def write_fields(folder: Path, system: System, means: list[Array], variances: Va
     prior_std, std = variances.deviations(times)
     fields = {
         "mean": np.column_stack([means[t] for t in times]),
-        "forecast": problem.forecast[:, times],
+        "forecast": forecast[:, times],
     }
     fields |= {"std": std, "prior_std": prior_std}
     for number, (unknown, domain) in enumerate(unknown_fields(system)):

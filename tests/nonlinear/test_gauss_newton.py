@@ -110,6 +110,32 @@ def test_the_estimate_and_its_posterior_are_those_at_the_minimum(build, scheme, 
     assert theta.value == 0
 
 
+def test_unknown_fields_and_the_forecast_are_given_after_iterations(tmp_path, monkeypatch):
+    V = space()
+    theta, x = fem.Function(V), np.linspace(0, 1, 5)
+    problem = oed.Problem(
+        oed.AdvectionDiffusion(V, oed.TimeGrid(0.4, 2, 2), diffusivity=0.1 * ufl.exp(theta)),
+        mean=start,
+        unknowns={"θ": oed.Unknown(theta, covariance=oed.White(0.5))},
+        sensors=oed.PointSensors(V, POINTS, NOISE),
+    )
+    H = np.array([np.interp(np.ravel(POINTS), x, hat) for hat in np.eye(5)]).T
+    truth = serial_advance(
+        lambda V, t, k: oed.AdvectionDiffusion(V, t, diffusivity=k), problem.time
+    )
+    estimate = oed.assimilate(problem, noisy(truth, start([x]), H, [0.2, 0.2]), outer=20)
+    found = oed.AdvectionDiffusion(V, problem.time, diffusivity=0.1 * ufl.exp(estimate.field("θ")))
+    assert_close(found.trajectory(start), estimate.states, 1e-8)
+
+    written = {}
+    monkeypatch.setattr("fem_oed.api.estimate_files._write", lambda *all: written.update(all[-1]))
+    monkeypatch.setattr(oed.Estimate, "_draw", lambda *_: None)
+    monkeypatch.setattr(oed.Estimate, "_report", lambda *_: None)
+    estimate.save(tmp_path)
+    assert_close(written["forecast"], problem.forecast, 1e-12)
+    assert_close(written["θ_std"][:, -1], estimate.field_std("θ")[0].x.array, 1e-8)
+
+
 def swing(state, window):
     return state + 0.3 * np.sin(2 * np.roll(state, 1) + window) - 0.05 * state**3
 
