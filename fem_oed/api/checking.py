@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fem_oed.api.combined import CombinedObjective, workspaces
-from fem_oed.api.draws import checked_draws, require_room_for_draws
+from fem_oed.api.draws import checked_draws, require_room_for_draws, require_search_over_draws
 from fem_oed.api.long_route import FILTER, design_bytes
 from fem_oed.api.long_scores import require_scorable
 from fem_oed.api.long_search import search_bytes
@@ -55,6 +55,7 @@ def check(problem: Problem) -> dict[str, Any]:
         sensors = 1
         with in_case(problem):
             draws = checked_draws(plan)
+            require_search_over_draws(plan)
             if (plan.count, plan.budget, plan.goal) != (None, None, None):
                 sensors = checked_constraints(objective, plan).largest
         route, whole, peak_bytes = _route(objective, plan, sensors)

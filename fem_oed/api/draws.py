@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_oed.api.combined import CombinedObjective, workspaces
 from fem_oed.api.combined_scores import intact_scores
-from fem_oed.api.scores import Scored
+from fem_oed.api.scores import Scored, Scores
 from fem_oed.nonlinear.runs import Runs
 from fem_oed.operators.plan import Plan, Target
 from fem_oed.operators.problem import Problem
@@ -18,6 +18,8 @@ from fem_oed.runtime.checks import integer
 from fem_oed.runtime.console import muted, progress, warn
 from fem_oed.runtime.errors import CapabilityError, ComputationError, InputError
 from fem_oed.runtime.memory import require_memory
+from fem_oed.runtime.ranks import has_spare_communicators
+from fem_oed.selection.select import SUBSPACE_METHODS
 from fem_oed.sweeps.route import factor_bytes, whole_bytes
 
 _FEW_DRAWS = 4  # that show how the score of a design from one linearisation varies
@@ -58,6 +60,11 @@ class Draws(Scenarios):
 def _about_draw(problem: Problem, number: int, seed: int, name: str) -> Problem:
     if not problem.linearised:
         return problem
+    if not has_spare_communicators(problem.comm):
+        raise ComputationError(
+            f"MPI has no communicators left for {name}, as each linearisation holds a few. "
+            "Use fewer draws."
+        )
     runs = Runs(problem)
     errors = runs.draws(slice(number, number + 1), integer("seed", seed, 0), "draws")
     return runs.linearised(errors[:, 0], runs.run(errors, [name])[:, 0])
@@ -87,6 +94,14 @@ def checked_draws(plan: Plan) -> int:
     return count
 
 
+def require_search_over_draws(plan: Plan) -> None:
+    """Refuse, before anything is drawn, a method that serves one linearisation only."""
+    if checked_draws(plan) and plan.method in SUBSPACE_METHODS:
+        raise CapabilityError(
+            f"method '{plan.method}' takes no draws. Use 'auto' or 'greedy', or set draws to 0."
+        )
+
+
 def require_room_for_draws(objective: CombinedObjective, count: int) -> float:
     """The memory that so many linearisations add, each with its factors and its K. Collective."""
     size = 0.0
@@ -99,6 +114,14 @@ def require_room_for_draws(objective: CombinedObjective, count: int) -> float:
     what = f"Holding the linearisations about {count} draws"
     require_memory(objective.problem.comm, size, what, "Use fewer draws, or more ranks.")
     return size
+
+
+def _scores(
+    problem: Problem, plan: Plan, target: Target | None, indices: list[int], reduce: bool
+) -> Scores:
+    """A design's scores in the plan's scenarios, with no sensor lost."""
+    objective = CombinedObjective(problem, workspaces(problem, plan, None, reduce), plan, target)
+    return intact_scores(objective, indices).scores
 
 
 def _figures(values: Array, averaged: bool) -> dict[str, Any]:
@@ -123,27 +146,37 @@ def _given_entries(draws: Draws, entries: list[dict[str, Any]]) -> list[dict[str
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
+def _survivors(result: Scored) -> list[int]:
+    """The sensors whose score is the result's value: all but those of its worst loss."""
+    lost = result.worst_loss["sensors"] if result.worst_loss else ()
+    return [index for index in result.indices if index not in lost]
+
+
 def averaged[T: Scored](
-    problem: Problem, plan: Plan, target: Target | None, score: Callable[[Plan], T]
+    problem: Problem, plan: Plan, target: Target | None, score: Callable[[Plan], T], reduce: bool
 ) -> T:
     """What `score` gives for the mean of the criterion over the plan's draws. Collective."""
     count = checked_draws(plan)
     at_mean = CombinedObjective(problem, workspaces(problem, plan, None, True), plan, target)
     require_room_for_draws(at_mean, count)
     draws = Draws(problem, plan, range(count))
-    result = score(replace(plan, scenarios=draws))
+    own = replace(plan, scenarios=draws)
+    result = score(own)
     assert result.scenarios is not None
+    entries = result.scenarios
+    if result.worst_loss:
+        entries = _scores(problem, own, target, _survivors(result), reduce)["scenarios"]
     return replace(
         result,
         exact=result.exact and not result.linearised,
-        draws=_figures(draws.given_weights @ draws.table(result.scenarios, "value"), True),
+        draws=_figures(draws.given_weights @ draws.table(entries, "value"), True),
         scenarios=_given_entries(draws, result.scenarios),
         combine=draws.given.combine if draws.given else None,
     )
 
 
 def spread_over_draws(
-    problem: Problem, plan: Plan, target: Target | None, indices: list[int], reduce: bool
+    problem: Problem, plan: Plan, target: Target | None, design: Scored, reduce: bool
 ) -> dict[str, Any] | None:
     """How a design's value varies over a few draws; None, with a warning, if one fails."""
 
@@ -151,8 +184,7 @@ def spread_over_draws(
         draw = Draws(problem, plan, range(number, number + 1))
         draw.combine = plan.scenarios.combine if plan.scenarios else "mean"
         own = replace(plan, scenarios=draw)
-        objective = CombinedObjective(problem, workspaces(problem, own, None, reduce), own, target)
-        return intact_scores(objective, indices).scores["value"]
+        return _scores(problem, own, target, _survivors(design), reduce)["value"]
 
     try:
         with muted():

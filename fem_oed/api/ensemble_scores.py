@@ -29,7 +29,15 @@ class _Kept(dict[int, Members]):
 
 def is_ensemble(problem: Problem) -> bool:
     """Whether the problem is known by runs, and not by a linearisation."""
-    return isinstance(problem, EnsembleProblem) or problem.given_model.members is not None
+    return problem.given_model.members is not None
+
+
+def refuse_ensemble(problem: Problem, what: str) -> None:
+    """Say that something needs a linear or linearised model, if there is none."""
+    if is_ensemble(problem):
+        raise CapabilityError(
+            f"{what} needs a linear or linearised model, and this problem is known by an ensemble."
+        )
 
 
 def members_of(problem: Problem, seed: int) -> Members:

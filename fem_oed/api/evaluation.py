@@ -11,7 +11,7 @@ from fem_oed.api.breaches import breaches
 from fem_oed.api.combined import CombinedObjective, workspaces
 from fem_oed.api.combined_scores import combined_scores
 from fem_oed.api.draws import averaged, checked_draws
-from fem_oed.api.ensemble_scores import EnsembleObjective, is_ensemble
+from fem_oed.api.ensemble_scores import EnsembleObjective, is_ensemble, refuse_ensemble
 from fem_oed.api.expected_error import expected_error
 from fem_oed.api.objective import CRITERIA
 from fem_oed.api.recorded_case import recorded_case
@@ -171,7 +171,7 @@ def evaluate(
     if not checked_draws(plan):
         return exactly(plan)
     with working_on(problem):
-        return averaged(problem, plan, target, exactly)
+        return averaged(problem, plan, target, exactly, reduce)
 
 
 def _by_ensemble(
@@ -196,6 +196,7 @@ def gram(problem: Problem, *, strong: bool = False, reduce: bool = True) -> Arra
         reduce: Whether G may come from the reduced sweep.
     """
     work = Workspace(problem, reduce=reduce)
+    refuse_ensemble(problem, "gram")
     if problem.noise.shared is not None:
         raise CapabilityError("With noise that sites share, no one G scores every design.")
     with working_on(problem):

@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_oed.api.diagnostics import diagnostics
+from fem_oed.api.ensemble_scores import refuse_ensemble
 from fem_oed.api.families import Bounds, CaseFamily, Family, FunctionFamily
 from fem_oed.api.fit_checks import left_out, sites_entry
 from fem_oed.api.fit_result import Fit, keeping_place, write_case, write_unfinished
@@ -244,6 +245,7 @@ def fit(
     shares = {"start": 1, "search": 16, "sites": 1, "validation": 4}
     with whole_run(shares), recorded() as notes:
         family = _family(case, start, vary, sites, bounds, set, comm)
+        refuse_ensemble(family.first, "fit")
         seed = integer("seed", family.first.plan.seed if seed is None else seed, 0)
         history = _history(family, readings, until)
         folder = None if keep is None else on_root(family.first.comm, lambda: keeping_place(keep))

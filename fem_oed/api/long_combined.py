@@ -174,7 +174,8 @@ def long_combined_placement(
     phase("analysis")
     scored = trials.scores(chosen.indices)
     scored.scores["route"] += ", searched on excerpts"
-    _add_best_alone(trials, constraints, plan, chosen, scored)
+    if objective.scenarios and not objective.scenarios.are_drawn:
+        _add_best_alone(trials, constraints, plan, chosen, scored)
 
     whole = FilterCriterion(lambda places: (scored.intact.score(places), 0.0), len(chosen.indices))
     whole.effort = sum(getattr(each.criterion, "effort", 0.0) for each in scored.each)

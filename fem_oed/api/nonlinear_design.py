@@ -7,7 +7,13 @@ from functools import partial
 from fem_oed.api.analysis import installed_first, own_analysis, random_designs
 from fem_oed.api.design import Design
 from fem_oed.api.design_pictures import Shown
-from fem_oed.api.draws import averaged, checked_draws, is_nonlinear, spread_over_draws
+from fem_oed.api.draws import (
+    averaged,
+    checked_draws,
+    is_nonlinear,
+    require_search_over_draws,
+    spread_over_draws,
+)
 from fem_oed.api.ensemble_scores import EnsembleObjective, is_ensemble
 from fem_oed.api.long_scores import design_scores
 from fem_oed.api.objective import Objective
@@ -61,15 +67,18 @@ def _by_ensemble(problem: Problem, plan: Plan, target: Target | None, search: Se
     )
 
 
-def _by_draws(problem: Problem, plan: Plan, target: Target | None, search: Search) -> Design:
+def _by_draws(
+    problem: Problem, plan: Plan, target: Target | None, search: Search, reduce: bool
+) -> Design:
     with in_case(problem):
+        require_search_over_draws(plan)
         constraints_of(problem, plan)
 
     def searched(own: Plan) -> Design:
         phase("search")
         return search(problem, own, target)
 
-    design = averaged(problem, plan, target, searched)
+    design = averaged(problem, plan, target, searched, reduce)
     design = replace(design, _shown=_about_prior_mean(problem, plan, design.indices))
     return design if design.exact else _unproved(design)
 
@@ -80,15 +89,17 @@ def design_for(
     """Search on an ensemble, on draws from the prior, or on the problem as it is. Collective."""
     with in_case(problem):
         draws = checked_draws(plan)
-    if is_ensemble(problem) or draws:
+    if is_ensemble(problem):
         with working_on(problem, {"runs": 1, "search": 2}) as notes:
-            route = _by_ensemble if is_ensemble(problem) else _by_draws
-            design = route(problem, plan, target, search)
+            design = _by_ensemble(problem, plan, target, search)
+    elif draws:
+        with working_on(problem, {"runs": 1, "search": 2}) as notes:
+            design = _by_draws(problem, plan, target, search, reduce)
     elif plan.draws is None and not callable(plan.criterion) and is_nonlinear(problem, plan):
         with working_on(problem, {"search": 2, "draws": 1}) as notes:
             design = search(problem, plan, target)
             phase("draws")
-            spread = spread_over_draws(problem, plan, target, design.indices, reduce)
+            spread = spread_over_draws(problem, plan, target, design, reduce)
             design = replace(design, draws=spread)
     else:
         return search(problem, plan, target)

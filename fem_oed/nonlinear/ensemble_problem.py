@@ -1,11 +1,12 @@
-"""An ensemble's sample covariance as a linear problem, so that every search can work on it.
+"""Ensembles as problems, whose state is the sites' values and then the target's numbers.
 
-Its state is the sites' values, the target's numbers, and a weight for each member. The weights are
-independent and never change, and at each time the values are the members' mean plus their weighted
-departures from it.
+So that every search can work on some members, their sample covariance is made a linear problem. Its
+state has a weight for each member too. The weights are independent and never change, and at each
+time the values are the members' mean plus their weighted departures from it.
 """
 
-from typing import Any
+from collections import Counter
+from typing import Any, NoReturn
 
 import numpy as np
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from scipy import sparse
 from fem_oed.linalg.layout import Layout, Stack
 from fem_oed.linalg.matrices import from_rows
 from fem_oed.nonlinear.members import Members
+from fem_oed.operators.covariance import White
 from fem_oed.operators.matrix_covariance import Factored
 from fem_oed.operators.model import Model
 from fem_oed.operators.nonlinear_box import FEWEST_MEMBERS
@@ -21,9 +23,12 @@ from fem_oed.operators.plan import EntriesTarget, Plan
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.report import Report
 from fem_oed.operators.sensors import Sensors
+from fem_oed.operators.site_effects import SiteEffects
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Array
-from fem_oed.runtime.errors import InputError
+from fem_oed.runtime.errors import CapabilityError, InputError
+
+_REPEATED = 0.1  # of the distinct members
 
 
 class _Replay(Model):
@@ -62,6 +67,32 @@ class _Replay(Model):
         return self.windows[window] @ states + self._means[window + 1, self.layout.owned, None]
 
 
+class _Given(Model):
+    """What stands for a simulator that cannot be run: it only follows the members' mean.
+
+    Args:
+        values: Shape (members, times, any).
+        time: Those times.
+        comm: The ranks. Rank 0 holds the state.
+    """
+
+    def __init__(self, values: Array, time: TimeGrid, comm: MPI.Comm) -> None:
+        super().__init__(layout := Layout.on_root(comm, values.shape[2]), time)
+        self.members, self._means = len(values), values.mean(axis=0)[:, layout.owned]
+        nothing = sparse.csr_array((layout.local, layout.size))
+        self.windows = [from_rows(layout, layout, nothing, "the ensemble")] * time.windows
+        copies = np.array(list(Counter(hash(member.tobytes()) for member in values).values()))
+        # One outcome, such as no leak, may well be common. Many are repeated only by mistake.
+        if np.mean(copies > 1) > _REPEATED:
+            self.concerns = [
+                f"Only {len(copies):,} of the {len(values):,} members differ. Unless they agree by "
+                "chance, the errors are too small: give each run a seed of its own."
+            ]
+
+    def advance(self, window: int, states: Array) -> Array:
+        return np.zeros_like(states) + self._means[window + 1, :, None]
+
+
 def _values(readings: Array, target: Array | None) -> Array:
     """The sites' values and then the target's numbers, which are the same at every time."""
     if target is None:
@@ -69,11 +100,9 @@ def _values(readings: Array, target: Array | None) -> Array:
     return np.concatenate([readings, np.repeat(target[:, None], readings.shape[1], 1)], axis=2)
 
 
-def _arguments(
-    readings: Array, target: Array | None, sensors: Sensors, time: TimeGrid, comm: MPI.Comm
-) -> dict[str, Any]:
-    """Those of the `Problem`."""
-    model, plan = _Replay(_values(readings, target), time, comm), Plan()
+def _arguments(model: Model, target: Array | None, sensors: Sensors) -> dict[str, Any]:
+    """Those of a `Problem` that reads the first entries of the state."""
+    time, plan = model.time, Plan()
     if target is not None:
         entries = sensors.count + np.arange(target.shape[1])
         plan = Plan(
@@ -82,23 +111,25 @@ def _arguments(
     return {
         "model": model,
         "sensors": sensors.with_operator(sparse.eye_array(sensors.count, model.layout.size)),
-        "background": Factored(model.factor),
-        "mean": model.start,
         "plan": plan,
     }
 
 
 def sample_problem(problem: Problem, readings: Array, target: Array | None) -> Problem:
     """The linear problem with the candidates of this one, and the covariance of some members."""
-    return Problem(**_arguments(readings, target, problem.sensors, problem.time, problem.comm))
+    model = _Replay(_values(readings, target), problem.time, problem.comm)
+    arguments = _arguments(model, target, problem.sensors)
+    return Problem(**arguments, background=Factored(model.factor), mean=model.start)
 
 
 def _checked(name: str, given: Any, axes: str) -> Array:
-    """An array of finite numbers whose first axis is the members."""
+    """An array of finite numbers whose first axis is the members. A second of two is optional."""
     try:
         array = np.ma.filled(np.ma.asarray(given).astype(float, casting="same_kind"), np.nan)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of real numbers, shape ({axes}).") from None
+    if array.ndim == axes.count(",") == 1:
+        array = array[:, None]
     if array.ndim != axes.count(",") + 1 or not array.size:
         raise InputError(f"{name} has shape {array.shape}; it must have shape ({axes}).")
     for member, *rest in np.argwhere(~np.isfinite(array))[:1]:
@@ -122,7 +153,8 @@ class EnsembleProblem(Problem):
             it is usually the identity: `Sensors(np.eye(sites), noise_std)`.
         target: What is to be learnt, shape (members,) or (members, numbers). With it the criterion
             is "variance" by default, and "eig" is about the target alone.
-        time: The reading times. Default: 1, 2, 3 and so on.
+        time: The reading times. Default: 1, 2, 3 and so on. If 0 is not among them, an estimate's
+            row for time 0 repeats that of the first.
         report: The title, names and units for reports.
         comm: The ranks. Each must give the same arrays.
 
@@ -145,7 +177,6 @@ class EnsembleProblem(Problem):
         if count < FEWEST_MEMBERS:
             raise InputError(f"values has {count} members; at least {FEWEST_MEMBERS} are needed.")
         if target is not None:
-            target = np.reshape(target, (-1, 1)) if np.ndim(target) == 1 else target
             target = _checked("target", target, "members, numbers")
             if len(target) != count:
                 raise InputError(f"target has {len(target)} members, and values has {count}.")
@@ -165,9 +196,26 @@ class EnsembleProblem(Problem):
         readings = read.T.reshape(count, times, -1)
         if time.observed.start:  # every problem has a state at 0
             readings = np.concatenate([readings[:, :1], readings], axis=1)
-        super().__init__(**_arguments(readings, target, sensors, time, comm), report=report)
-        states = np.pad(_values(readings, target), ((0, 0), (0, 0), (0, count)))
+        states = _values(readings, target)
+        arguments = _arguments(_Given(states, time, comm), target, sensors)
+        # The members hold all that is uncertain, and no result depends on this background.
+        super().__init__(
+            **arguments, background=White(1.0), mean=states[:, 0].mean(0), report=report
+        )
         trajectories = states[:, :, self.layout.owned].reshape(count, -1).T
         vars(self)["members"] = Members(self, readings, trajectories)
 
     members: Members
+
+    def strong(self) -> NoReturn:
+        """Refuse, as the members' model error cannot be taken out of them."""
+        raise CapabilityError(
+            "An EnsembleProblem takes no strong. Run members without model error."
+        )
+
+    def with_site_effects(self, effects: SiteEffects) -> NoReturn:
+        """Refuse, as the members would not have them."""
+        raise CapabilityError(
+            "An EnsembleProblem takes no site effects. Add them to the members' values, or give "
+            "the noise a bias."
+        )

@@ -67,6 +67,8 @@ class Scenarios:
         for name, other in zip(self.names, versions, strict=True):
             if not isinstance(name, str) or not isinstance(other, Problem):
                 raise InputError(f"Scenario {name!r} must be a Problem, with text as its name.")
+            if other.given_model.members is not None:
+                raise InputError(f"Scenario {name!r} is an ensemble, which cannot be a scenario.")
             same = {
                 "mesh": _same_mesh(other, problem),
                 "times": other.observed == problem.observed

@@ -206,6 +206,8 @@ def planner_charts(record: Record) -> list[Chart]:
         del questions["gain_curve"]
     if findings.chance(record) is None:
         del questions["random_designs"]
+    if not all("best_alone" in entry for entry in record.get("scenarios") or ()):  # over draws
+        del questions["scenarios"]
     return [
         chart(question, partial(draw, record))
         for key, (question, draw) in questions.items()

@@ -35,7 +35,7 @@ def _of_draws(record: Record) -> list[list[str]]:
         )
         return [["Model", words]]
     rows = [["Model", "linearised about the prior mean"]]
-    if own := record.get("worst_loss", {}).get("value_intact", record["value"]):
+    if own := record["value"]:
         least, most = min(found["values"]) / own, max(found["values"]) / own
         words = f"the design scores {least:.0%} to {most:.0%} of its score about the mean"
         advice = "; set draws to design for them" * (not 0.9 <= least <= most <= 1.1)

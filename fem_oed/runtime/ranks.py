@@ -3,7 +3,7 @@
 import pickle
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from mpi4py import MPI
 
@@ -39,6 +39,17 @@ def together(comm: MPI.Comm) -> Iterator[None]:
             raise first[0] from first[1]
     if error is not None:
         raise error
+
+
+def has_spare_communicators(comm: MPI.Comm, count: int = 200) -> bool:
+    """Whether every rank can make so many more. MPICH has about 2,000, and a lack is a crash."""
+    made: list[MPI.Comm] = []
+    with suppress(MPI.Exception):
+        while len(made) < count:
+            made.append(MPI.COMM_SELF.Dup())
+    for each in made:
+        each.Free()
+    return all(comm.allgather(len(made) == count))
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:

@@ -190,3 +190,28 @@ def test_draws_combine_with_scenarios():
     found = oed.evaluate(problems["0.3"], draws=3, scenarios=oed.Scenarios(problems, weights))
     assert [entry["value"] for entry in found.scenarios] == pytest.approx(alone)
     assert found.value == pytest.approx(weights @ alone)
+
+
+def test_the_report_of_draws_with_scenarios_is_written(tmp_path):
+    problems = {"fine": squared(0.3), "coarse": squared(0.6)}
+    oed.place(problems["fine"], 1, draws=2, scenarios=oed.Scenarios(problems)).save(tmp_path)
+    assert "coarse" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("draws", [None, 2])
+def test_the_draws_values_are_those_after_the_worst_loss(draws):
+    design = oed.place(boxed(), 3, failures=1, draws=draws)
+    assert design.value < design.worst_loss["value_intact"]
+    assert_close(design.draws["values"], design.value, 1e-7)
+
+
+def test_a_given_ensemble_takes_memory_in_proportion_to_its_members():
+    problem = given(given_members(500, 0))
+    assert problem.members.trajectories.size == 500 * 4 * 6
+
+
+def test_repeated_members_are_reported():
+    states = given_members(200, 0)
+    assert "200 of the 400" in oed.evaluate(given(states.repeat(2, axis=0)), [0]).warnings[0]
+    states[:100] = 0
+    assert not any("differ" in each for each in oed.evaluate(given(states), [0]).warnings)

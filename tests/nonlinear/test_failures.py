@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import fem_oed as oed
 from fem_oed.api.ensemble_scores import members_of
+from fem_oed.runtime.ranks import has_spare_communicators
 
 TIME = oed.TimeGrid(3, windows=3)
 
@@ -83,6 +84,7 @@ def test_a_wrong_tangent_or_adjoint_is_refused():
     ("call", "words"),
     [
         (lambda p: oed.place(p, 1, draws=1), "no standard error"),
+        (lambda p: oed.place(p, 1, draws=2, method="gks"), "'gks' takes no draws"),
         (lambda p: oed.assimilate(p, outer=0), "outer"),
         (lambda p: oed.evaluate(p, estimator="nested", draws=3), "no draws"),
         (lambda _: problem_of(np.sin, members=5), "members"),
@@ -92,6 +94,37 @@ def test_a_wrong_tangent_or_adjoint_is_refused():
 def test_bad_arguments(call, words):
     with pytest.raises(oed.InputError, match=words):
         call(problem_of(lambda u, _: np.sin(u)))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        oed.gram,
+        lambda p: oed.fit(lambda _: p, np.ones((3, 2)), start={"std": 1.0}),
+        lambda p: oed.place(problem_of(lambda u, _: u), 1, scenarios=oed.Scenarios({"runs": p})),
+        lambda p: oed.assimilate(p, strong=True),
+        lambda p: p.with_site_effects(oed.SiteEffects(1.0, 1.0)),
+    ],
+)
+def test_what_an_ensemble_cannot_do_is_refused(call):
+    values = np.random.default_rng(0).normal(size=(30, 3, 2))
+    with pytest.raises(oed.InputError, match=r"[Ee]nsemble"):
+        call(oed.EnsembleProblem(values, sensors=oed.Sensors(np.eye(2), 0.1)))
+
+
+def test_draws_stop_before_mpi_runs_out_of_communicators():
+    problem, held = problem_of(lambda u, _: np.sin(u)), []
+    try:
+        while has_spare_communicators(MPI.COMM_SELF):
+            if len(held) > 5000:
+                pytest.skip("this MPI has many communicators")
+            held += [MPI.COMM_SELF.Dup() for _ in range(50)]
+        held += [MPI.COMM_SELF.Dup() for _ in range(50)]
+        with pytest.raises(oed.ComputationError, match="Use fewer draws"):
+            oed.place(problem, 1, draws=2)
+    finally:
+        for comm in held:
+            comm.Free()
 
 
 def with_gap():
@@ -107,6 +140,7 @@ def with_gap():
         (np.ones((30, 3)), {}, r"shape \(members, times, sites\)"),
         (np.ones((5, 2, 3)), {}, "5 members"),
         (np.ones((30, 2, 3)), {"target": np.ones(29)}, "target has 29 members"),
+        (np.ones((30, 2, 3)), {"target": [[1, 2], [3]]}, "target must be an array"),
         (np.ones((30, 2, 3)), {"time": TIME}, "values has 2 times"),
         (np.ones((30, 2, 4)), {}, "4"),
     ],
