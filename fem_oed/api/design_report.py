@@ -29,7 +29,8 @@ def std_by_time(shown: Shown, design: list[int]) -> dict[str, Any] | None:
     if shown.gram is None:
         return None
     prior, posterior = np.sqrt(site_variances(shown.problem, shown.gram, design))
-    return {"times": shown.problem.time.reading_times, "prior": prior, "posterior": posterior}
+    times = shown.problem.time.reading_times
+    return {"times": times, "prior": prior, "posterior": posterior, "scenario": shown.scenario}
 
 
 def dearer_error(shown: Shown, by_time: dict[str, Any] | None) -> dict[str, Any] | None:

@@ -156,6 +156,7 @@ def _chance(record: Record, axes: Axes) -> str:
     axes.axvline(own, color=style.CHOSEN, linewidth=2, label="This design")
     axes.set(xlabel=measure.heading, ylabel="Number of designs")
     axes.locator_params(nbins=4)
+    axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     legend_above(axes)
     beaten = round(random["share_beaten"] * random["count"])
     return (
@@ -226,9 +227,10 @@ def _error_by_time(record: Record, by_time: Record, axes: Axes) -> str:
     axes.set_ylabel(headed("Error at the candidate sites", unit))
     _scale(axes, after.min(), before.max(), is_error=True)
     legend_above(axes)
+    scenario = f" in the scenario “{by_time['scenario']}”" if by_time.get("scenario") else ""
     return (
-        f"At the last reading, the error of {quantity(record)} at the candidate sites falls from "
-        f"{number(before[-1], 3)} to {amount(after[-1], unit)}."
+        f"At the last reading{scenario}, the error of {quantity(record)} at the candidate sites "
+        f"falls from {number(before[-1], 3)} to {amount(after[-1], unit)}."
     )
 
 

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Iterator
+from pathlib import PurePath
 from typing import Any
 
 from fem_oed.report.measures import unit_of
-from fem_oed.report.wording import Record, capital, number, stated
+from fem_oed.report.wording import Record, capital, money, number, stated
 from fem_oed.runtime.tables import Table
 
 _MOST_ITEMS = 12  # of a list; the result's JSON file has them all
@@ -128,8 +129,9 @@ _LENGTHS = ("correlation_length", "min_spacing", "radius", "size", "fine_size", 
 _OF_STATE = ("std", "mean", "noise_std", "bias_std")
 _DURATIONS = ("correlation_time", "bias_time", "per")
 _TIMES = (*_DURATIONS, "end", "step", "every", "read_until", "times", "snap")
-_SPANS = {"h": "hour", "d": "day", "w": "week", "mo": "month", "y": "year"}
+_SPANS = {"min": "minute", "h": "hour", "d": "day", "w": "week", "mo": "month", "y": "year"}
 _LISTS = ("times", "fixed", "forbidden", "missing")  # of numbers that are not coordinates
+_FILES = ("file", "outline", "table")
 _HEADS = ("where", "at", "name")
 
 
@@ -142,6 +144,8 @@ def value_words(key: str, value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int | float):
+        if key == "budget":
+            return money(value)
         return f"{value:.10g}" if abs(value) >= 1e4 else f"{value:.6g}"
     if isinstance(value, dict):
         return _table_words(key, value)
@@ -154,7 +158,11 @@ def value_words(key: str, value: Any) -> str:
         is_numbers = not any(isinstance(item, list | str) for item in value)
         is_vector = len(value) > 1 and (is_numbers or key == "velocity") and key not in _LISTS
         return f"({', '.join(items)})" if is_vector else ", ".join(items)
-    if key in _TIMES and (span := re.fullmatch(r"([\d.]+) ?(h|d|w|mo|y)", str(value))):
+    if key in _FILES:  # the folders are the author's own affair
+        return PurePath(value).name
+    if re.fullmatch(r"\d{4}-\d\d-\d\dT[\d:]+", str(value)):
+        return str(value).removesuffix("T00:00:00").replace("T", " ")
+    if key in _TIMES and (span := re.fullmatch(r"([\d.]+) ?(min|h|d|w|mo|y)", str(value))):
         return f"{span[1]} {_SPANS[span[2]]}{'s' * (span[1] != '1')}"
     return _VALUES.get(key, {}).get(value, str(value))
 
@@ -239,9 +247,13 @@ def _uses_truth(record: Record) -> bool:
 
 def input_tables(record: Record, without: tuple[str, ...] = ()) -> list[tuple[str, Table]]:
     """A heading and a table for each section of a result's case, and for each unknown."""
+    if not (case := record["case"]):
+        return []
+    is_steady = case.get("time", {}).get("scheme") == "steady"
+    idle = [*without, "report", *["truth"] * (not _uses_truth(record)), *["background"] * is_steady]
     found = []
-    for section, table in (record["case"] or {}).items():
-        if section in (*without, "report") or (section == "truth" and not _uses_truth(record)):
+    for section, table in case.items():
+        if section in idle:
             continue
         heading = _SECTIONS.get(section, capital(section.replace("_", " ")))
         for name, own in table.items() if section == "unknowns" else [("", table)]:

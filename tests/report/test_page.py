@@ -133,6 +133,7 @@ def test_a_smaller_design_is_named_if_it_does_nearly_as_well(tmp_path, record, v
 def test_the_inputs_are_in_words(record):
     record["report"] = {"unit": "mg/l", "length_unit": "m", "unknown_units": {"my_leak": "g/s"}}
     record["case"] = {
+        "mesh": {"file": "../drafts/lake.msh"},
         "model": {"boundary": [{"where": "river", "dirichlet": 0}], "reaction": 0},
         "time": {"every": "3mo", "observe_initial": False},
         "background": {"std": 2, "correlation_length": 50},
@@ -140,6 +141,7 @@ def test_the_inputs_are_in_words(record):
         "truth": {"initial": "x"},
     }
     assert {heading: dict(table.rows) for heading, table in input_tables(record)} == {
+        "Domain": {"File": "lake.msh"},
         "Model": {"Boundaries": "river: fixed value 0"},
         "Time": {"Time between readings": "3 months", "Read at the start": "no"},
         "Initial state": {"Standard deviation": "2 mg/l", "Correlation length": "50 m"},
