@@ -9,9 +9,13 @@ averaged over draws beside the one from a single linearisation; both see the sam
 import argparse
 import logging
 import runpy
+from itertools import product
 from pathlib import Path
 
 import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
 from site_twins import shown
 
 import fem_oed as oed
@@ -19,7 +23,7 @@ import fem_oed as oed
 DEMOS = Path(__file__).resolve().parents[1] / "demos"
 
 
-def lorenz96(trials: int) -> None:
+def lorenz96(trials: int = 100) -> None:
     """Every second variable is read. Each trial has its own prior mean, truth and noise."""
     demo = runpy.run_path(str(DEMOS / "lorenz96.py"))
     read, found = list(range(0, demo["SIZE"], 2)), {1: [], demo["ITERATIONS"]: []}
@@ -43,31 +47,42 @@ def lorenz96(trials: int) -> None:
         print(f"| {outer} | {' | '.join(cells)} |")
 
 
-def crosswind(trials: int) -> None:
-    """Each truth is a crosswind drawn from the prior, which Gauss-Newton estimates."""
-    case = DEMOS / "crosswind" / "case.toml"
-    problem, squares = oed.load_case(case), {"One linearisation": [], "Averaged": []}
-    designs = dict(zip(squares, (oed.place(problem, draws=0), oed.place(problem)), strict=True))
-    spread = problem.source.resolved["unknowns"]["crosswind"]["std"]
-    for seed, wind in enumerate(spread * np.random.default_rng(0).normal(size=trials)):
-        true = oed.load_case(case, set={"truth.unknowns.crosswind": float(wind)})
-        for name, design in designs.items():
-            readings = oed.synthetic_readings(true, design.indices, seed=seed)
-            estimate = oed.assimilate(problem, readings, outer=20)
-            squares[name].append((estimate.unknowns["crosswind"]["mean"] - wind) ** 2)
-    print("| Design | Masts at y | Nats promised | By nested Monte Carlo | Error promised | Got |")
-    print("|---" * 6 + "|")
-    for name, design in designs.items():
-        full = oed.evaluate(problem, design.indices, estimator="nested")
-        cells = [str(np.sort(design.positions[:, 1]).tolist()), f"{design.eig:.2f}"]
-        cells.append(f"{full.eig:.2f} ± {full.standard_error / 2:.2f}")
-        cells += [f"{design.unknowns['crosswind']['std_posterior']:.3f}"]
-        print(f"| {name} | {' | '.join(cells)} | {shown(np.array(squares[name]))} |")
-    gains = np.subtract(*squares.values())
-    ratio = gains.mean() / (gains.std(ddof=1) / np.sqrt(trials))
-    print(f"\nThe paired difference of the squared errors is {ratio:.1f} standard errors.")
-    medians = (f"{np.median(each) ** 0.5:.3f}" for each in squares.values())
-    print(f"Median errors: {' and '.join(medians)}.")
+def _readings_by_wind(case: Path, winds: np.ndarray) -> CubicSpline:
+    """What the masts read without noise, between runs of the full model at some winds."""
+    rows = []
+    for wind in winds.tolist():
+        true = oed.load_case(case, set={"truth.unknowns.crosswind": wind})
+        rows.append(true.sensors.read(true.truth.model.trajectory(true.truth.initial))[:, -1])
+    return CubicSpline(winds, rows)
+
+
+def crosswind(trials: int = 10_000) -> None:
+    """Each truth is a wind from the prior. Its estimate is the posterior mean, by quadrature."""
+    case, random = DEMOS / "crosswind" / "case.toml", np.random.default_rng(0)
+    problem = oed.load_case(case)
+    spread, noise = problem.source.resolved["unknowns"]["crosswind"]["std"], problem.noise.std[0, 0]
+    grid = spread * np.linspace(-5, 5, 1201)
+    read = _readings_by_wind(case, grid[::20])
+    winds = spread * random.normal(size=trials)
+    readings = read(winds) + noise * random.normal(size=(trials, problem.sensors.count))
+    masts = oed.Sensors(np.eye(problem.sensors.count), noise)
+    runs = oed.EnsembleProblem(read(winds)[:, None], sensors=masts)
+
+    names = "Masts at y", "Nats", "Error promised", "Error got", "Off by over 0.1"
+    print(f"| Criterion | `draws` | {' | '.join(names)} |\n" + "|---" * 7 + "|")
+    for criterion, draws in product(("variance", "eig"), (0, problem.plan.draws)):
+        design = oed.place(problem, criterion=criterion, draws=draws)
+        sites, full = design.indices, oed.evaluate(runs, design.indices, estimator="nested")
+        misfits = cdist(readings[:, sites], read(grid)[:, sites], "sqeuclidean") / noise**2
+        errors = softmax(-(misfits + (grid / spread) ** 2) / 2, axis=1) @ grid - winds
+        cells = [
+            ", ".join(f"{y:g}" for y in np.sort(design.positions[:, 1])),
+            f"{full.eig:.2f} ± {full.standard_error / 2:.2f}",
+            f"{design.unknowns['crosswind']['std_posterior']:.3f}",
+            shown(errors**2),
+            f"{np.mean(np.abs(errors) > 0.1):.1%}",
+        ]
+        print(f"| `{criterion}` | {draws} | {' | '.join(cells)} |")
 
 
 def main() -> None:
@@ -75,10 +90,9 @@ def main() -> None:
     demos = {"lorenz96": lorenz96, "crosswind": crosswind}
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("demo", choices=list(demos))
-    parser.add_argument("--trials", type=int, default=100, help="truths (100)")
     options = parser.parse_args()
     logging.getLogger("fem_oed").setLevel(logging.ERROR)
-    demos[options.demo](options.trials)
+    demos[options.demo]()
 
 
 if __name__ == "__main__":
