@@ -15,7 +15,8 @@ from fem_oed.api.given_readings import readings_table
 from fem_oed.api.long_estimate import long_solution
 from fem_oed.api.outer_loop import Outcome, outer_loop
 from fem_oed.api.result import working_on
-from fem_oed.api.solution import Request, solution
+from fem_oed.api.short_estimate import short_solution
+from fem_oed.api.solution import Request
 from fem_oed.api.workspace import Workspace
 from fem_oed.assimilation.map_estimate import PRECONDITIONERS
 from fem_oed.fitting.validation import scored
@@ -118,7 +119,9 @@ def _solved(request: Request, outer: int) -> Outcome:
     """By an ensemble, or by Gauss-Newton around the linear solve that suits the record."""
     problem = request.system.problem
     if not is_ensemble(problem):
-        return outer_loop(request, outer, lambda r: (long_solution if r.is_long else solution)(r))
+        return outer_loop(
+            request, outer, lambda r: (long_solution if r.is_long else short_solution)(r)
+        )
     if outer > 1:
         raise CapabilityError(
             "An ensemble's estimate is linear in the readings, and takes no outer iterations. They "
@@ -128,17 +131,23 @@ def _solved(request: Request, outer: int) -> Outcome:
     return Outcome(solved, problem, {"ensemble": ensemble})
 
 
-def _diagnostics(outcome: Outcome, used: Indices, table: Array) -> dict[str, Any] | None:
-    """None where a misfit may be the method's fault, and not the readings'."""
+def _diagnostics(
+    outcome: Outcome, used: Indices, table: Array, is_strong: bool
+) -> dict[str, Any] | None:
+    """What the readings say of the case, with the other causes that a large misfit may have."""
     problem, precision = outcome.problem, outcome.solution.precision
-    if precision is None or not outcome.has_settled:
+    if precision is None:
         return None
     forecast = problem.sensors.read(problem.forecast).T[np.ix_(problem.observed, used)]
-    found = diagnostics(problem, used.tolist(), table[:, used], forecast, precision)
-    if found and found["misfit"] == "large" and outcome.entries.get("outer", 1) > 1:
-        warn(
-            "The estimate may also be a local minimum, and a prior mean nearer the truth may help."
-        )
+    readings, is_rough = table[:, used], not outcome.has_settled
+    found = diagnostics(problem, used.tolist(), readings, forecast, precision, is_rough=is_rough)
+    if found and found["misfit"] == "large":
+        if is_strong:
+            warn(
+                "The strong constraint has left out the case's model error, which may be the cause."
+            )
+        if outcome.entries.get("outer", 1) > 1:
+            warn("The estimate may be a local minimum. A prior mean nearer the truth may help.")
     return found
 
 
@@ -196,7 +205,9 @@ def assimilate(
         solver = preconditioner, tolerance, limit
         outcome = _solved(Request(work, system, without, values, target, quantity, *solver), outer)
         solved, found = outcome.solution, outcome.solution.found
-        diagnosis = _diagnostics(outcome, used, table)
+        diagnosis = _diagnostics(
+            outcome, used, table, strong and MODEL_ERROR in problem.prior.names
+        )
 
         unknowns, at_points, target_mean = {}, None, None
         for unknown, variances in zip(problem.prior.numbers, solved.number_variances, strict=True):

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fem_oed.api.request import listed
-from fem_oed.api.scores import Scored
+from fem_oed.api.scored import Scored
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem
 from fem_oed.report.wording import counted, money, number, some_of

@@ -10,7 +10,7 @@ from fem_oed.api.design_pictures import DesignPictures, Shown
 from fem_oed.api.design_report import dearer_error, remembering, std_by_time
 from fem_oed.api.long_chance import Typical
 from fem_oed.api.recorded_case import recorded_case
-from fem_oed.api.scores import Scored
+from fem_oed.api.scored import Scored
 from fem_oed.api.trade_off import is_by_cost
 from fem_oed.fem.projection import Projection
 from fem_oed.operators.overview import overview

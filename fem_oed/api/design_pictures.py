@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from fem_oed.api.field_scenes import field_scene
 from fem_oed.api.picture_marks import marked_sites, marks_of
-from fem_oed.api.scores import Scored
+from fem_oed.api.scored import Scored
 from fem_oed.api.uncertainty import on_grid, std_note
 from fem_oed.assimilation.variances import Variances
 from fem_oed.operators.domain import Grid
@@ -84,6 +84,7 @@ class DesignPictures:
             warn(f"The report has no map of the standard deviation. {error}")
             return None, ""
         note = std_note(found)
+        note += " They are for the linearised model." * problem.linearised
         if scenario is not None:
             which = "is the worst" if self.design.combine == "worst" else "has the greatest weight"
             note = f"This is the scenario “{scenario}”, which {which}. {note}"

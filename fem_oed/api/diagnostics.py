@@ -14,13 +14,14 @@ from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import warn
 
 
-def _misfit_words(found: Diagnosis, count: int) -> str:
+def _misfit_words(found: Diagnosis, count: int, has_truth: bool) -> str:
     own, expected = number(found.ratio * count / 2), number(count / 2)
     misfit = f"the misfit is {own}, where about {expected} is expected"
     if found.misfit == "small":
+        usual = " This is usual with readings simulated from the truth, which has no random errors."
         return (
             f"The readings fit the case too well: {misfit}, so the standard deviations are too "
-            "large. Allow less noise or model error, or fit them."
+            f"large. Allow less noise or model error, or fit them.{usual * has_truth}"
         )
     return (
         f"The readings do not fit the case: {misfit}, so the standard deviations are too small. "
@@ -36,6 +37,7 @@ def diagnostics(
     forecast: Array,
     precision: Precision,
     learnt_from: bool = False,
+    is_rough: bool = False,
 ) -> dict[str, Any] | None:
     """Warn of what chance cannot explain, and give it as a record has it. Collective.
 
@@ -46,6 +48,8 @@ def diagnostics(
         forecast: Theirs.
         precision: That of the readings.
         learnt_from: Whether the sites' record comes from these readings, and so fits them too well.
+        is_rough: Whether a linearisation does not hold. That explains a misfit and a drift as well
+            as faulty readings would, so only outliers are named.
     """
     if not len(sites):
         return None
@@ -55,8 +59,10 @@ def diagnostics(
     found = problem.comm.bcast(diagnose(precision, readings - forecast, moments))
     if learnt_from and found.misfit == "small":
         found = replace(found, misfit=None)
+    if is_rough:
+        found = replace(found, misfit=None, drifts=[])
     if found.misfit:
-        warn(_misfit_words(found, int(np.sum(~np.isnan(readings)))))
+        warn(_misfit_words(found, int(np.sum(~np.isnan(readings))), problem.truth is not None))
     for drift in found.drifts:
         warn(
             f"Sensor {names[drift.sensor]!r} drifts or is offset: its error is about "
@@ -75,7 +81,7 @@ def diagnostics(
         warn(f"{noun}: {listed}. Every reading was used; remove those that are faulty.")
     return {
         "cost_ratio": found.ratio,
-        "misfit": found.misfit,
+        "misfit": "not judged" if is_rough else found.misfit,
         "drifts": [each._asdict() | {"sensor": names[each.sensor]} for each in found.drifts],
         "outliers": [
             {

@@ -8,7 +8,8 @@ import numpy as np
 
 from fem_oed.api.combined import CombinedObjective, workspaces
 from fem_oed.api.combined_scores import intact_scores
-from fem_oed.api.scores import Scored, Scores
+from fem_oed.api.scored import Scored
+from fem_oed.api.scores import Scores
 from fem_oed.nonlinear.runs import Runs
 from fem_oed.operators.plan import Plan, Target
 from fem_oed.operators.problem import Problem

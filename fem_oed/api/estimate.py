@@ -63,7 +63,7 @@ class Estimate(Result):
         target_mean: `mean` and `std` of a target that is a mean; else None.
         validation: `count`, `rmse` and `coverage` of the readings held out; None with none.
         diagnostics: `cost_ratio`, `misfit`, `drifts` and `outliers`; None with no readings, or
-            if a linearisation or an ensemble is too rough to judge them by.
+            from an ensemble.
         outer: The Gauss-Newton iterations that were allowed, or 1 if the problem is linear.
         costs: The misfit after each Gauss-Newton iteration.
         converged: Whether another would change nothing; None if that is not known.

@@ -18,7 +18,7 @@ from fem_oed.api.recorded_case import recorded_case
 from fem_oed.api.request import listed, plan_with
 from fem_oed.api.result import working_on
 from fem_oed.api.sampled_phi import NESTED, by_nested_runs, by_probes
-from fem_oed.api.scores import Scored
+from fem_oed.api.scored import Scored
 from fem_oed.api.workspace import Workspace
 from fem_oed.criteria.estimators import ESTIMATORS, MAX_ITERATIONS
 from fem_oed.operators.plan import Plan, Target

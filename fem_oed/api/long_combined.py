@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_oed.api.analysis import OwnAnalysis
+from fem_oed.api.best_alone import with_best_alone
 from fem_oed.api.combined import CombinedObjective
 from fem_oed.api.combined_scores import (
     CombinedScores,
@@ -23,7 +24,6 @@ from fem_oed.api.long_scores import design_scores, require_scorable
 from fem_oed.api.long_search import excerpt_criterion, excerpt_search, search_bytes, warn_no_proof
 from fem_oed.api.objective import Objective
 from fem_oed.api.request import in_case
-from fem_oed.api.trade_off import with_best_alone
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.failures import AfterFailures
 from fem_oed.operators.plan import Plan
@@ -56,7 +56,7 @@ def _stand_in(objective: Objective) -> Criterion:
     return excerpt_criterion(objective, excerpts(objective.work.problem, objective.target))
 
 
-class _Trials:
+class _ExcerptSearch:
     """Searches on excerpts of each scenario's record, and scores on the whole records."""
 
     def __init__(self, objective: CombinedObjective, plan: Plan, sensors: int) -> None:
@@ -101,57 +101,66 @@ class _Trials:
         return found._replace(scores=with_worst_loss(self.objective, found.scores, found.intact))
 
 
-def _best_of_its_size(trials: _Trials, constraints: Constraints, plan: Plan) -> Selection:
+def _best_of_its_size(searches: _ExcerptSearch, constraints: Constraints, plan: Plan) -> Selection:
     """Which scenario is the worst shows only in the true scores, so that search is repeated."""
-    objective = trials.objective
+    objective = searches.objective
     found: list[Selection] = []
     for _ in range(_ROUNDS if objective.needs_priors else 1):
-        chosen = trials.search(constraints, plan)
+        chosen = searches.search(constraints, plan)
         size = len(chosen.indices)
         require_survivors(objective.failures, size, "the best design that was found has only")
         if any(chosen.indices == each.indices for each in found):
             break
-        found.append(replace(chosen, value=trials.scores(chosen.indices).scores["value"]))
+        found.append(replace(chosen, value=searches.scores(chosen.indices).scores["value"]))
     return max(found, key=lambda each: each.value)
 
 
-def _for_goal(trials: _Trials, constraints: Constraints, plan: Plan, goal: float) -> Selection:
+def _for_goal(
+    searches: _ExcerptSearch, constraints: Constraints, plan: Plan, goal: float
+) -> Selection:
     """The cheapest that meets a goal, of the designs that the excerpts give for some sizes."""
-    objective, hurried = trials.objective, replace(plan, time_limit=_TRIAL_SHARE * plan.time_limit)
+    objective, hurried = (
+        searches.objective,
+        replace(plan, time_limit=_TRIAL_SHARE * plan.time_limit),
+    )
     tried: list[Selection] = []
 
     def meets(scores: Callable[[list[int]], CombinedScores]) -> bool:
         return is_met(scores(tried[-1].indices), goal)
 
     def trial(within: Constraints) -> list[int]:
-        tried.append(trials.search(within, hurried))
+        tried.append(searches.search(within, hurried))
         # The losses cost a filter each, and are not needed if the whole design falls short.
         outlasts = len(tried[-1].indices) > objective.failures
         return tried[-1].indices * (
-            outlasts and meets(trials.intact_scores) and meets(trials.scores)
+            outlasts and meets(searches.intact_scores) and meets(searches.scores)
         )
 
     design = cheapest_by_trials(constraints, objective.failures, trial)
     if not design:
-        largest, is_whole = tried[-1].indices, not meets(trials.intact_scores)
-        reached = (trials.intact_scores if is_whole else trials.scores)(largest).std_left
+        largest, is_whole = tried[-1].indices, not meets(searches.intact_scores)
+        reached = (searches.intact_scores if is_whole else searches.scores)(largest).std_left
         lost = 0 if is_whole else objective.failures
         refuse_goal(
             objective, goal, constraints, reached, lost, everyone=not constraints.has_conflicts
         )
-    warn_if_idle(goal, trials.intact_scores(design).scores["target_std_prior"])
+    warn_if_idle(goal, searches.intact_scores(design).scores["target_std_prior"])
     stopped = any(each.time_limit_reached for each in tried)
     return Selection(design, 0.0, plan.method, time_limit_reached=stopped)
 
 
 def _add_best_alone(
-    trials: _Trials, constraints: Constraints, plan: Plan, chosen: Selection, scored: CombinedScores
+    searches: _ExcerptSearch,
+    constraints: Constraints,
+    plan: Plan,
+    chosen: Selection,
+    scored: CombinedScores,
 ) -> None:
-    objective, entries = trials.objective, scored.scores.get("scenarios", [])
+    objective, entries = searches.objective, scored.scores.get("scenarios", [])
     for number, entry in enumerate(entries):
         own, best = objective.objectives[number], replace(chosen, value=entry["value"])
         hurried = replace(plan, time_limit=_TRIAL_SHARE * plan.time_limit / len(entries))
-        rival = excerpt_search(objective.problem, trials.criteria[number], constraints, hurried)
+        rival = excerpt_search(objective.problem, searches.criteria[number], constraints, hurried)
         if rival.indices != chosen.indices:
             found = replace(rival, value=design_scores(own, rival.indices).scores["value"])
             best = max(best, found, key=lambda each: each.value)
@@ -162,31 +171,31 @@ def long_combined_placement(
     objective: CombinedObjective, constraints: Constraints, plan: Plan
 ) -> LongCombined:
     """The design, with its scores for the whole records."""
-    trials, goal = _Trials(objective, plan, constraints.largest), None
+    searches, goal = _ExcerptSearch(objective, plan, constraints.largest), None
     if plan.goal is None:
-        chosen = _best_of_its_size(trials, constraints, plan)
+        chosen = _best_of_its_size(searches, constraints, plan)
     else:
         with in_case(objective.problem):
-            chosen = _for_goal(trials, constraints, plan, plan.goal)
+            chosen = _for_goal(searches, constraints, plan, plan.goal)
         constraints = no_dearer(constraints, chosen.indices)
         goal = {"std": plan.goal, "proved_cheapest": False}
     warn_no_proof(plan, "excerpts")
     phase("analysis")
-    scored = trials.scores(chosen.indices)
+    scored = searches.scores(chosen.indices)
     scored.scores["route"] += ", searched on excerpts"
     if objective.scenarios and not objective.scenarios.are_drawn:
-        _add_best_alone(trials, constraints, plan, chosen, scored)
+        _add_best_alone(searches, constraints, plan, chosen, scored)
 
     whole = FilterCriterion(lambda places: (scored.intact.score(places), 0.0), len(chosen.indices))
     whole.effort = sum(getattr(each.criterion, "effort", 0.0) for each in scored.each)
-    analysis = long_analysis(objective.problem, trials.intact, whole, chosen.indices)
+    analysis = long_analysis(objective.problem, searches.intact, whole, chosen.indices)
     typical = partial(
         typical_design,
         objective.problem,
-        trials.searched,
+        searches.searched,
         constraints,
         objective.first.work.seed,
-        lambda design: trials.scores(design).scores["value"],
+        lambda design: searches.scores(design).scores["value"],
         objective.failures,
     )
     return LongCombined(chosen, scored, analysis, constraints, goal, typical)

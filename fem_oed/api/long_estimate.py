@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_oed.api.long_route import FILTER, reads_few, require_estimate_memory
-from fem_oed.api.scores import lost
+from fem_oed.api.scores import precision_lost
 from fem_oed.api.solution import Request, Solution
 from fem_oed.assimilation.long_posterior import LongPosterior
 from fem_oed.assimilation.long_variances import long_variances
@@ -25,7 +25,7 @@ _ACCURACY = 1e-7  # of the readings' log-determinant, for each of them
 _FEW_HELD = 0.5  # of the chain's candidates: if no more are read, they get a chain of their own
 
 
-class _Spreads(NamedTuple):
+class _Smoothed(NamedTuple):
     """The fields of a `Solution` that come from smoothing."""
 
     prior_std: Array
@@ -35,8 +35,8 @@ class _Spreads(NamedTuple):
     mean_variance: float | None
 
 
-def _smoothed(request: Request) -> tuple[_Spreads, bool, Filter | None]:
-    """The spreads, whether they are exact, and their filter unless a far smaller one can be had."""
+def _smoothed(request: Request) -> tuple[_Smoothed, bool, Filter | None]:
+    """The variances, whether they are exact, and their filter unless a far smaller one exists."""
     work, system, quantity = request.work, request.system, request.quantity
     problem, used, taken = system.problem, system.sites, system.taken
     times, count = range(len(problem.time.times)), problem.sensors.count
@@ -74,10 +74,10 @@ def _smoothed(request: Request) -> tuple[_Spreads, bool, Filter | None]:
     prior_std[:, held] = deviations(before.variances)[:, : len(held)]
     site_std[:, held] = std[:, : len(held)]
     variances = [each.variances.clip(0) for each in numbers]
-    spreads = _Spreads(prior_std, site_std, std[:, len(held) :], variances, mean_variance)
+    smoothed = _Smoothed(prior_std, site_std, std[:, len(held) :], variances, mean_variance)
     has_basis = functionals.reduction.is_uniform and not functionals.reduction.is_whole
     is_oversized = has_basis and 0 < len(used) <= _FEW_HELD * len(held)
-    return spreads, _is_exact(found, request), None if is_oversized else found
+    return smoothed, _is_exact(found, request), None if is_oversized else found
 
 
 def _is_exact(found: Filter, request: Request) -> bool:
@@ -103,11 +103,11 @@ def long_solution(request: Request) -> Solution:
     """Solve by filters: for the candidates' variances, and to precondition the MAP solve."""
     work, system = request.work, request.system
     # A filter's gains grow with its chain, and it is held beside the solve's trajectories.
-    spreads, exact, found = _smoothed(request)
+    smoothed, exact, found = _smoothed(request)
     found = found or _sensors_filter(request)
     exact = exact and _is_exact(found, request)
     if not exact:
-        warn(lost("the estimate"))
+        warn(precision_lost("the estimate"))
     posterior = LongPosterior(system, found)
     phase("solve")
     return Solution(
@@ -118,5 +118,5 @@ def long_solution(request: Request) -> Solution:
         precision=found,
         sampler=posterior,
         variances=partial(long_variances, system, seed=work.seed, reduce=work.reduce),
-        **spreads._asdict(),
+        **smoothed._asdict(),
     )

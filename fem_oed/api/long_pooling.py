@@ -31,7 +31,7 @@ def _constants(problem: Problem) -> list[Uncertainty]:
 def suits_pooling(objective: Objective) -> bool:
     """Whether the target is constant numbers, and the windows differ in what they show of them."""
     problem = objective.work.problem
-    quantity = None if type(objective) is Objective else objective.quantity
+    quantity = objective.quantity if objective.has_target else None
     if not isinstance(quantity, UnknownQuantity) or problem.observed[-1] < _LENGTH:
         return False
     constants = _constants(problem)

@@ -31,7 +31,7 @@ def is_long(problem: Problem, functionals: int) -> bool:
 
 
 def _probes(objective: Objective) -> int:
-    quantity = None if type(objective) is Objective else objective.quantity
+    quantity = objective.quantity if objective.has_target else None
     is_probed = isinstance(quantity, StateQuantity) and quantity.probes is not None
     return quantity.probes.shape[1] if is_probed else 0  # type: ignore[union-attr]
 

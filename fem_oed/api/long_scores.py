@@ -7,7 +7,14 @@ import numpy as np
 
 from fem_oed.api.long_route import FILTER, filters_design, require_filter_memory, searches_long
 from fem_oed.api.objective import Objective, TargetInformation, TargetVariance
-from fem_oed.api.scores import ScoredDesign, Scores, Spread, concluded, exact_scores, lost
+from fem_oed.api.scores import (
+    Deviations,
+    ScoredDesign,
+    Scores,
+    concluded,
+    exact_scores,
+    precision_lost,
+)
 from fem_oed.assimilation.long_variances import long_variances
 from fem_oed.operators.readings import ReadingGroups, Sites
 from fem_oed.operators.system import System
@@ -42,7 +49,7 @@ def require_scorable(objective: Objective, sensors: int) -> None:
 
 def filters_of(objective: Objective, sites: Sites) -> RecordFilters:
     """The filters that an objective needs, for some candidates."""
-    work, has_target = objective.work, type(objective) is not Objective
+    work, has_target = objective.work, objective.has_target
     require_scorable(objective, len(sites))
     require_filter_memory(objective, len(sites))
     return RecordFilters(
@@ -78,13 +85,13 @@ def filtered_criterion(
     return criterion
 
 
-def _spread(sums: list[VarianceSum], taken: Mask) -> Spread:
+def _deviations(sums: list[VarianceSum], taken: Mask) -> Deviations:
     """That of their mean."""
     left, rounding = np.mean([each.posterior(taken) for each in sums], axis=0)
     prior, unseen = np.mean([(each.prior, each.unseen) for each in sums], axis=0)
     error, std = np.mean([each.unseen_error for each in sums]), float(np.sqrt(left + unseen))
     precise = rounding <= 20 * ACCURACY * (left + unseen) + error
-    return Spread(
+    return Deviations(
         float(np.sqrt(prior + unseen)), std, float(error / (2 * std)) if std else 0.0, precise
     )
 
@@ -124,13 +131,13 @@ def long_scores(
     }
     caveats = [
         criterion.caveat,
-        *(lost(key) for key, error in roundings.items() if error > ACCURACY),
+        *(precision_lost(key) for key, error in roundings.items() if error > ACCURACY),
     ]
     unknowns = {
-        name: _spread([filters.unknown_variance(unknown, range(problem.time.windows))], taken)
+        name: _deviations([filters.unknown_variance(unknown, range(problem.time.windows))], taken)
         for name, unknown in problem.prior.unknowns.items()
     }
-    target = _spread(filters.target_variances, taken) if is_variance else None
+    target = _deviations(filters.target_variances, taken) if is_variance else None
     scores = Scores(indices=indices, route=FILTER, value=value, phi=phi, phi_strong=strong)
     scores = concluded(objective, scores, unknowns, target, caveats)
     own = criterion.restricted(places)

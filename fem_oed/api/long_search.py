@@ -69,7 +69,7 @@ def _has_rate(objective: Objective, markov: Markov) -> bool:
     noise, later = objective.work.problem.noise, markov.injections[2:]
     alike = markov.is_uniform and bool(later[0]) and all(now == later[0] for now in later)
     same_noise = noise.shared is None and (noise.white == noise.white[0]).all()
-    return type(objective) is Objective and alike and bool(same_noise)
+    return not objective.has_target and alike and bool(same_noise)
 
 
 def _by_rate(objective: Objective, constraints: Constraints, plan: Plan) -> LongSearch:
@@ -110,7 +110,7 @@ def excerpt_criterion(objective: Objective, parts: list[Excerpt]) -> WeightedSum
             criteria.append(own.criterion(gram))
             tick()
     weights = np.array([part.share for part in parts])
-    if type(objective) is Objective:  # Φ is a sum over the times, and not a mean
+    if not objective.has_target:  # Φ is a sum over the times, and not a mean
         weights = weights / [part.problem.time.windows for part in parts]
     return WeightedSum(criteria, weights)
 

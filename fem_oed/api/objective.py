@@ -76,6 +76,11 @@ class Objective:
     name = "eig"
 
     @property
+    def has_target(self) -> bool:
+        """Whether it is about a target, and not about all that is uncertain."""
+        return type(self) is not Objective
+
+    @property
     def quantity(self) -> Quantity:
         """The target as operators."""
         return self.work.quantity(self.target)

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_oed.api.long_estimate import long_map_estimate
-from fem_oed.api.solution import Request, Solution, short_map_estimate
+from fem_oed.api.short_estimate import short_map_estimate
+from fem_oed.api.solution import Request, Solution
 from fem_oed.api.workspace import Workspace
 from fem_oed.assimilation.map_estimate import MapEstimate
 from fem_oed.nonlinear.gauss_newton import GaussNewton

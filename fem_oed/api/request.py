@@ -10,7 +10,6 @@ import numpy as np
 from fem_oed.api.combined import CombinedObjective
 from fem_oed.api.combined_scores import require_survivors
 from fem_oed.api.goal import check_goal
-from fem_oed.api.objective import Objective
 from fem_oed.api.workspace import plan_of
 from fem_oed.criteria.failures import count_losses
 from fem_oed.operators.plan import Limit, Plan
@@ -93,7 +92,7 @@ def checked_constraints(objective: CombinedObjective, plan: Plan) -> Constraints
     if plan.goal is not None:
         check_goal(plan)
     constraints = constraints_of(objective.problem, plan)
-    is_phi = type(objective.first) is Objective and not callable(plan.criterion)
+    is_phi = not objective.first.has_target and not callable(plan.criterion)
     can_pivot = is_phi and objective.is_plain and objective.first.work.problem.noise.shared is None
     if one_of("method", plan.method, METHODS) in SUBSPACE_METHODS and not can_pivot:
         refuse_subset_selection(plan.method)

@@ -1,141 +1,19 @@
 """The exact scores of one design."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
 from fem_oed.api.objective import Objective, TargetInformation, TargetVariance, information
-from fem_oed.api.result import Result
-from fem_oed.api.sensor_entries import sensor_entries
-from fem_oed.api.subject import subject_of
 from fem_oed.api.variances_left import DesignPosterior, Left
 from fem_oed.assimilation.variances import Variances, field_variances
 from fem_oed.criteria.criterion import Criterion
-from fem_oed.operators.plan import Target
 from fem_oed.operators.uncertainty import MODEL_ERROR
-from fem_oed.report import summaries
-from fem_oed.runtime.arrays import Mask
 from fem_oed.runtime.console import warn
-from fem_oed.runtime.tables import Block
 from fem_oed.sweeps.grouped_gram import by_groups
 
-_TARGET_KEYS = ("variance_removed", "target_std_prior", "target_std_posterior", "target_std_error")
-_OPTIONAL_KEYS = ("expected_error", "worst_loss", "draws", "ensemble")
 _ACCURACY = 1e-6  # the relative rounding error above which a value is not called exact
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Scored(Result):
-    """A result that scores a design.
-
-    Attributes:
-        indices: The design's candidates.
-        value: The criterion's value, over the scenarios and after the failures.
-        about_target: Whether that is twice the information about a target alone.
-        phi: Φ, twice the information about all that is uncertain.
-        phi_strong: The same without model error; None if Φ comes from an estimator.
-        criterion: "eig", "variance" or "custom".
-        variance_removed: With the variance criterion, the target's prior minus posterior variance.
-        target_std_prior: The root of the target's mean prior variance.
-        target_std_posterior: The same after the readings.
-        target_std_error: The estimated error of that; 0 unless the mesh is too large for a trace.
-        expected_error: With another criterion, `std_prior` and `std_posterior` `of` the "target",
-            or if there is none of the state at all "sites" and reading times; for those also
-            `std_installed`, with the installed sensors alone. None if it would take more solves.
-        unknowns: For each by name, `std_prior` and `std_posterior`: the roots of its variance,
-            averaged over its domain and the windows. A sampled one has `std_error` too. None if Φ
-            comes from an estimator.
-        scenarios: For each its `name`, `weight`, `value` and `phi`, with no sensor lost. `phi` and
-            `phi_strong` are then weighted means, and variances are combined as `value` is.
-        combine: With scenarios, "mean" or "worst".
-        worst_loss: With failures, the `sensors` and `names` whose loss leaves least, the
-            `value_intact` with none lost, and the `target_std_posterior` after it. All other
-            figures but `value` are with none lost.
-        draws: For a nonlinear problem, the criterion over linearisations about draws from the
-            prior: its `values`, their `mean` and `std`, the `standard_error` of that mean, and
-            whether `value` is `averaged` over them. Else None.
-        ensemble: If the scores come from an ensemble, the numbers of its `members` and of those
-            `held_out`, two estimates of `value` that are too `low` and too `high` on average, and
-            its `standard_error`, which allows for their distance. Else None.
-    """
-
-    indices: list[int]
-    value: float
-    about_target: bool = field(default=False, repr=False)
-    phi: float
-    phi_strong: float | None = None
-    criterion: str = "eig"
-    variance_removed: float | None = field(default=None, repr=False)
-    target_std_prior: float | None = field(default=None, repr=False)
-    target_std_posterior: float | None = field(default=None, repr=False)
-    target_std_error: float | None = field(default=None, repr=False)
-    expected_error: dict[str, Any] | None = field(default=None, repr=False)
-    unknowns: dict[str, dict[str, float]] | None = field(default=None, repr=False)
-    scenarios: list[dict[str, Any]] | None = field(default=None, repr=False)
-    combine: str | None = field(default=None, repr=False)
-    worst_loss: dict[str, Any] | None = field(default=None, repr=False)
-    draws: dict[str, Any] | None = field(default=None, repr=False)
-    ensemble: dict[str, Any] | None = field(default=None, repr=False)
-    _target: Target | None = field(default=None, repr=False)
-    _linearised: bool | None = field(default=None, repr=False)
-
-    @property
-    def linearised(self) -> bool:
-        """Whether it holds for a linearisation, in any scenario."""
-        return self.problem.linearised if self._linearised is None else self._linearised
-
-    @property
-    def eig(self) -> float:
-        """The expected information gain, Φ / 2, in nats."""
-        return self.phi / 2
-
-    @property
-    def names(self) -> list[str]:
-        """The sensors' names."""
-        return [self.problem.candidates.names[index] for index in self.indices]
-
-    @property
-    def positions(self) -> Any:
-        """Their positions, shape (k, dimension), or None. A bundle has its first site's."""
-        positions = self.problem.candidates.positions
-        return None if positions is None else positions[self.indices]
-
-    @property
-    def cost(self) -> float:
-        """What they cost together."""
-        return float(self.problem.candidates.costs[self.indices].sum())
-
-    @property
-    def taken(self) -> Mask:
-        """The readings that they take, shape (reading times, sites)."""
-        return self.problem.candidates.mask(self.indices)
-
-    def _summary(self) -> list[Block]:
-        return summaries.evaluation_blocks(self.record())
-
-    def _entries(self) -> dict[str, Any]:
-        keys = [
-            "phi",
-            "eig",
-            "phi_strong",
-            "criterion",
-            "value",
-            "about_target",
-            "cost",
-            "unknowns",
-        ]
-        keys += _TARGET_KEYS if self.variance_removed is not None else ()
-        keys += ("combine", "scenarios") if self.scenarios else ()
-        keys += [key for key in _OPTIONAL_KEYS if getattr(self, key)]
-        return {
-            "sensors": sensor_entries(self.problem, self.indices),
-            "candidates": self.problem.candidates.count,
-            "subject": subject_of(self.problem, self._target),
-            **({"choose_times": True} if self.problem.sensors.grouping.choose_times else {}),
-            **{key: getattr(self, key) for key in keys},
-        }
 
 
 class Scores(TypedDict, total=False):
@@ -163,16 +41,16 @@ class Scores(TypedDict, total=False):
 class ScoredDesign(NamedTuple):
     """A design's scores, the criterion on its own sites, and its variances at some times.
 
-    `target` gives the spread of a target whose information is scored, where that needs no sweep.
+    `target` gives the deviations of a target whose information is scored, if that needs no sweep.
     """
 
     scores: Scores
     criterion: Criterion
     variances: Callable[[list[int]], Variances]
-    target: Callable[[], "Spread"] | None = None
+    target: Callable[[], "Deviations"] | None = None
 
 
-class Spread(NamedTuple):
+class Deviations(NamedTuple):
     """The roots of a mean variance, the error of the later, and whether rounding has spared it."""
 
     prior: float
@@ -181,7 +59,7 @@ class Spread(NamedTuple):
     precise: bool
 
 
-def lost(what: str) -> str:
+def precision_lost(what: str) -> str:
     """The warning that rounding has spoilt a figure."""
     return f"Precision is lost in {what}, as the noise is so small beside the signal."
 
@@ -189,8 +67,8 @@ def lost(what: str) -> str:
 def concluded(
     objective: Objective,
     scores: Scores,
-    unknowns: dict[str, Spread],
-    target: Spread | None,
+    unknowns: dict[str, Deviations],
+    target: Deviations | None,
     caveats: list[str | None],
 ) -> Scores:
     """Add to a route's own scores what all routes give alike, and warn of each caveat."""
@@ -199,21 +77,21 @@ def concluded(
     for name, (before, after, error, precise) in unknowns.items():
         sampled = {"std_error": error} if error else {}
         scores["unknowns"][name] = {"std_prior": before, "std_posterior": after, **sampled}
-        caveats.append(None if precise else lost(f"the std_posterior of {name!r}"))
+        caveats.append(None if precise else precision_lost(f"the std_posterior of {name!r}"))
     if target is not None:
         scores["variance_removed"], scores["target_std_prior"] = scores["value"], target.prior
         scores["target_std_posterior"], scores["target_std_error"] = target.posterior, target.error
-        caveats.append(None if target.precise else lost("target_std_posterior"))
+        caveats.append(None if target.precise else precision_lost("target_std_posterior"))
     for caveat in filter(None, caveats):
         warn(caveat)
     scores["exact"] = not any(caveats)
     return scores
 
 
-def _spread(left: Left, removed: float = 0.0) -> Spread:
+def _deviations(left: Left, removed: float = 0.0) -> Deviations:
     prior = left.posterior + removed if left.prior is None else left.prior
     before, after = np.sqrt(np.maximum([prior, left.posterior], 0)).tolist()
-    return Spread(before, after, float(left.std_error), not left.is_lost(prior))
+    return Deviations(before, after, float(left.std_error), not left.is_lost(prior))
 
 
 def exact_scores(objective: Objective, indices: list[int]) -> ScoredDesign:
@@ -223,7 +101,7 @@ def exact_scores(objective: Objective, indices: list[int]) -> ScoredDesign:
     sites = candidates.sites(indices)
     gram = by_groups(work.gram_of(sites, objective.scope(sites)), candidates.groups(indices))
     criterion, posterior = objective.criterion(gram, sites), DesignPosterior(work, sites, gram)
-    value, has_target = criterion.score(everyone), type(objective) is not Objective
+    value, has_target = criterion.score(everyone), objective.has_target
     scores = Scores(
         indices=indices,
         route=gram.covariance.route,
@@ -233,23 +111,23 @@ def exact_scores(objective: Objective, indices: list[int]) -> ScoredDesign:
     )
     windows = list(range(work.problem.time.windows))
     unknowns = {
-        name: _spread(posterior.of_unknown(unknown, windows))
+        name: _deviations(posterior.of_unknown(unknown, windows))
         for name, unknown in work.problem.prior.unknowns.items()
     }
     caveats, target = [gram.covariance.caveat, criterion.caveat], None
     rounding = criterion.rounding(len(indices), value)
     if isinstance(objective, TargetVariance):
-        target = _spread(posterior.of_target(objective.quantity, value), value)
+        target = _deviations(posterior.of_target(objective.quantity, value), value)
         if rounding > _ACCURACY * value > 0:
-            caveats.append(lost("variance_removed"))
+            caveats.append(precision_lost("variance_removed"))
     elif has_target and rounding > _ACCURACY * max(value, 1):
-        caveats.append(lost("value"))
+        caveats.append(precision_lost("value"))
     scores = concluded(objective, scores, unknowns, target, caveats)
     return ScoredDesign(
         scores,
         criterion,
         lambda times: field_variances(posterior.posterior, times, seed=work.seed),
-        (lambda: _spread(posterior.of_target(objective.quantity, 0.0)))
+        (lambda: _deviations(posterior.of_target(objective.quantity, 0.0)))
         if isinstance(objective, TargetInformation)
         else None,
     )

@@ -31,6 +31,7 @@ from fem_oed.runtime.tables import Table
 BAND = 1.96  # standard deviations to either side of a 95% band
 _CHANCE = "Chance of exceeding"
 _VERDICTS = {
+    "not judged": "The fit of the readings is not judged, as the linearisation does not hold.",
     None: "The readings agree with the model and its stated uncertainties.",
     "large": "The readings do not agree with the model, so the errors here are likely too small.",
     "small": "The readings agree better than expected, so the errors here are likely too large.",

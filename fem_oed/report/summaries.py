@@ -176,7 +176,9 @@ def fitted(record: Record) -> str:
 
 def checked(record: Record) -> str:
     """What `check` found."""
-    held = "whole" if record["gram_held_whole"] else "by columns"
+    held = "whole" if record["gram_held_whole"] else "in parts"
+    readings = f"{record['readings']:,} from all candidates; their covariance is held {held}"
+    names = {"background": "the initial state", "model_error": "model error"}
     memory = f"about {record['memory_gb']:.2g} GB of {record['memory_available_gb']:.3g} GB a rank"
     smear = f"{record['numerical_diffusion']:.3g}"
     smear += f", up to {record['numerical_diffusion_ratio']:.3g} times the diffusivity"
@@ -187,9 +189,11 @@ def checked(record: Record) -> str:
         ["Extent", " to ".join(f"({point(corner)})" for corner in record["extent"])],
         ["Mesh", f"{record['cells']:,} cells, {record['unknowns']:,} nodal values"],
         ["Time", f"{steps} in {record['windows']:,} windows"],
-        ["Candidates", f"{record['candidates']:,}; G has {record['readings']:,} rows, held {held}"],
+        ["Candidates", f"{record['candidates']:,}"],
+        ["Readings", readings],
+        ["Draws", str(record.get("draws") or "")],
         ["Scenarios", str(record.get("scenarios") or "")],
-        ["Uncertain", ", ".join(record.get("uncertainties", ()))],
+        ["Uncertain", ", ".join(names.get(name, name) for name in record.get("uncertainties", ()))],
         ["Route", record.get("route", "")],
         ["Memory", memory],
         ["Cell Peclet number", f"{record['cell_peclet']:.3g}"],
