@@ -68,7 +68,11 @@ def _about_draw(problem: Problem, number: int, seed: int, name: str) -> Problem:
         )
     runs = Runs(problem)
     errors = runs.draws(slice(number, number + 1), integer("seed", seed, 0), "draws")
-    return runs.linearised(errors[:, 0], runs.run(errors, [name])[:, 0])
+    trajectory = runs.run(errors, [name])[:, 0]
+    try:
+        return runs.linearised(errors[:, 0], trajectory)
+    except ComputationError as error:
+        raise ComputationError(f"Linearising about {name} failed. {error}") from error
 
 
 def is_nonlinear(problem: Problem, plan: Plan) -> bool:

@@ -5,6 +5,7 @@ state has a weight for each member too. The weights are independent and never ch
 time the values are the members' mean plus their weighted departures from it.
 """
 
+import zlib
 from collections import Counter
 from typing import Any, NoReturn
 
@@ -27,6 +28,7 @@ from fem_oed.operators.site_effects import SiteEffects
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import CapabilityError, InputError
+from fem_oed.runtime.ranks import together
 
 _REPEATED = 0.1  # of the distinct members
 
@@ -141,6 +143,15 @@ def _checked(name: str, given: Any, axes: str) -> Array:
     return array
 
 
+def _agreed(comm: MPI.Comm, name: str, given: Any, axes: str) -> Array:
+    """The same, if every rank has given the same. Collective."""
+    with together(comm):
+        array = _checked(name, given, axes)
+    if len(set(comm.allgather((array.shape, zlib.crc32(array.tobytes()))))) > 1:
+        raise InputError(f"{name} differs between the ranks. Give all the members on every rank.")
+    return array
+
+
 class EnsembleProblem(Problem):
     """A problem that is known by runs which you already have, from any simulator.
 
@@ -172,12 +183,12 @@ class EnsembleProblem(Problem):
         report: Report | None = None,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
-        values = _checked("values", values, "members, times, sites")
+        values = _agreed(comm, "values", values, "members, times, sites")
         count, times, sites = values.shape
         if count < FEWEST_MEMBERS:
             raise InputError(f"values has {count} members; at least {FEWEST_MEMBERS} are needed.")
         if target is not None:
-            target = _checked("target", target, "members, numbers")
+            target = _agreed(comm, "target", target, "members, numbers")
             if len(target) != count:
                 raise InputError(f"target has {len(target)} members, and values has {count}.")
         time = TimeGrid(times, windows=times, observe_initial=False) if time is None else time

@@ -127,6 +127,22 @@ def test_draws_stop_before_mpi_runs_out_of_communicators():
             comm.Free()
 
 
+def test_a_failed_linearisation_names_the_draw():
+    def tangent(state, window, change):
+        return change * (np.nan if state.any() else 1)
+
+    with pytest.raises(oed.ComputationError, match=r"member 0 of the draws.*tangent in window 0"):
+        oed.place(problem_of(lambda u, _: u, tangent=tangent), 1, draws=2)
+
+
+@pytest.mark.ranks
+@pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="needs several ranks")
+def test_members_that_differ_between_ranks_are_refused():
+    values = np.random.default_rng(MPI.COMM_WORLD.rank).normal(size=(30, 3, 2))
+    with pytest.raises(oed.InputError, match="differs between the ranks"):
+        oed.EnsembleProblem(values, sensors=oed.Sensors(np.eye(2), 0.1))
+
+
 def with_gap():
     values = np.ones((30, 2, 3))
     values[7, 1, 2] = np.nan
