@@ -25,6 +25,7 @@ from fem_oed.runtime.ranks import on_root
 Derivative = Callable[[Array, int, Array], Any]
 FEWEST_MEMBERS = 20  # half of them are held out, and must give a standard error
 _MOST_DIFFERENCES = 1000  # entries of a state, each of which costs two runs of every window
+_MOST_HELD = 200  # entries, up to which a long record's Jacobians are matrices despite an adjoint
 _MEMBERS = 200
 _STEP = 6e-6  # of an entry's size: the cube root of rounding, best for a central difference
 _LEAST_SIZE = 1e-3  # of the largest entry; a smaller step is lost in the rounding of the others
@@ -113,26 +114,40 @@ class NonlinearBlackBox(Model):
         )
 
     def _window(self, window: int, state: Array) -> Operator:
-        """A window's Jacobian. With no adjoint it is held as a matrix, which has a transpose."""
-        layout, name = self.layout, "the black box's tangent"
+        """A window's Jacobian, which calls the functions whenever it is applied."""
+        layout = self.layout
         tangent, adjoint = (
             by_columns(layout, layout, partial(self._derivative, what, window, state))
             for what in ("tangent", "adjoint")
         )
-        if self._adjoint is None and self.members is None:
-            return from_rows(layout, layout, tangent(layout.identity()), name)
-        return Operator(layout, layout, tangent, adjoint if self._adjoint else None, name)
+        transpose = adjoint if self._adjoint else None
+        return Operator(layout, layout, tangent, transpose, "the black box's tangent")
+
+    @property
+    def _holds_matrices(self) -> bool:
+        """Whether the Jacobians are tabulated: for a transpose, or to save calls.
+
+        A sweep calls each window's adjoint for every later reading, and a table takes one call of
+        the tangent for each entry.
+        """
+        is_cheaper = self.layout.size <= min(self.time.windows, _MOST_HELD)
+        return self.members is None and (self._adjoint is None or is_cheaper)
+
+    def _as_matrix(self, window: Operator) -> Operator:
+        layout = self.layout
+        return from_rows(layout, layout, window.action(layout.identity()), window.name)
 
     def along(self, starts: Array) -> Model:
         """The tangent model, with each window linearised about its column of `starts`."""
         layout, windows = self.layout, []
-        if self._adjoint is None and self.members is None:
+        if self._holds_matrices:
             size = 8.0 * layout.counts.max() * layout.size * self.time.windows
-            mend = "Give an adjoint, or members for an ensemble."
+            mend = "Give members for an ensemble" + ", or an adjoint" * (not self._adjoint) + "."
             require_memory(layout.comm, size, "The black box's Jacobians", mend)
         with progress("Linearising the black box", self.time.windows) as tick:
             for window, state in enumerate(layout.gather(starts).T):
-                windows.append(self._window(window, state))
+                jacobian = self._window(window, state)
+                windows.append(self._as_matrix(jacobian) if self._holds_matrices else jacobian)
                 tick()
         return _Tangent(self, starts, windows)
 
@@ -148,7 +163,8 @@ class NonlinearBlackBox(Model):
             errors = on_root(self.layout.comm, partial(self._tangent_errors, whole))
             linear.concerns = self._verdict(errors)
             if self._adjoint is not None:
-                check_adjoint(linear, tolerance=_ROUGH)
+                windows = [self._window(*each) for each in enumerate(whole.T)]
+                check_adjoint(_Tangent(self, starts, windows), tolerance=_ROUGH)
         return linear
 
     def _tangent_errors(self, starts: Array) -> list[float]:

@@ -173,13 +173,26 @@ def swing_readings(windows=4):
     "derivatives", [{}, {"tangent": swing_tangent, "adjoint": swing_adjoint}], ids=["none", "own"]
 )
 def test_a_black_box_reaches_the_minimum(derivatives):
-    advance, readings = swing_readings()
+    advance, readings = swing_readings(3)  # so few windows that the adjoint is used
     best = optimum(advance, np.linspace(0, 1, 4), np.eye(4), readings, BACKGROUND, ERROR, NOISE)
-    estimate = oed.assimilate(swinging(**derivatives), readings, outer=40)
+    estimate = oed.assimilate(swinging(3, **derivatives), readings, outer=40)
     assert_is_optimum(estimate, best, np.eye(4))
     assert_close(estimate.std, best.state_std, 1e-6)
     record = estimate.record()
     assert record["converged"] and record["costs"] == estimate.costs and record["linearised"]
+
+
+def test_an_adjoint_does_not_make_a_long_record_of_a_small_state_dearer():
+    calls = []
+
+    def adjoint(*given):
+        calls.append(given)
+        return swing_adjoint(*given)
+
+    problem = swinging(12, tangent=swing_tangent, adjoint=adjoint)
+    calls.clear()
+    assert oed.evaluate(problem).phi == pytest.approx(oed.evaluate(swinging(12)).phi, rel=1e-8)
+    assert not calls
 
 
 def test_the_strong_constraint_reaches_its_own_minimum():
