@@ -189,6 +189,10 @@ class EnsembleProblem(Problem):
             raise InputError(f"values has {count} members; at least {FEWEST_MEMBERS} are needed.")
         if target is not None:
             target = _agreed(comm, "target", target, "members, numbers")
+            if not np.ptp(target, axis=0).any():
+                raise InputError(
+                    "target is the same in every member, so there is nothing to learn."
+                )
             if len(target) != count:
                 raise InputError(f"target has {len(target)} members, and values has {count}.")
         time = TimeGrid(times, windows=times, observe_initial=False) if time is None else time
