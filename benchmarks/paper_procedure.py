@@ -6,7 +6,7 @@ import fem_oed as oed
 from fem_oed.operators.system import System
 from fem_oed.runtime.console import logger
 from fem_oed.selection.gks import gks
-from fem_oed.selection.subspace import sketch_vectors
+from fem_oed.selection.singular_vectors import sketch_vectors
 
 logger.setLevel("ERROR")
 problem = oed.load_case("case.toml")

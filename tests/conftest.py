@@ -21,4 +21,4 @@ def shared_path(tmp_path):
 def few_random_designs(monkeypatch):
     """On a small problem, the comparison with random designs is most of `place`."""
     for name in ("_MOST_DRAWS", "_FEWEST_DRAWS"):
-        monkeypatch.setattr(f"fem_oed.api.analysis.{name}", 3)
+        monkeypatch.setattr(f"fem_oed.api.placing.analysis.{name}", 3)

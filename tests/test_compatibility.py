@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import pkgutil
 
 import numpy as np
 import pytest
@@ -57,6 +58,24 @@ def test_public_names_arguments_and_flags_are_still_there():
     for name, parts in promised.items():
         # An argument may gain a default.
         assert set(parts) <= {*now[name], *(part.removesuffix("=") for part in now[name])}, name
+
+
+@pytest.mark.parametrize(
+    "address",
+    [
+        "criteria.costs",
+        "criteria.propositions",
+        "fem.location:locate",
+        "operators.model_error:relative_white",
+        "report.results:prepare_folder",
+        "report.summaries:design",
+        "runtime.errors:InputError",
+        "runtime.exits:clean_exit",
+        "selection.relaxations",
+    ],
+)
+def test_inner_modules_that_the_released_manual_and_demos_name_stay(address):
+    assert pkgutil.resolve_name(f"fem_oed.{address}").__doc__
 
 
 @pytest.fixture(scope="module")

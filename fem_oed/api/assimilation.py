@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from fem_oed.api.diagnostics import diagnostics
-from fem_oed.api.ensemble_estimate import ensemble_solution
-from fem_oed.api.ensemble_scores import is_ensemble
-from fem_oed.api.estimate import Estimate
+from fem_oed.api.estimating.diagnostics import diagnostics
+from fem_oed.api.estimating.ensemble_estimate import ensemble_solution
+from fem_oed.api.estimating.given_readings import readings_table
+from fem_oed.api.estimating.long_estimate import long_solution
+from fem_oed.api.estimating.outer_loop import Outcome, outer_loop
+from fem_oed.api.estimating.short_estimate import short_solution
+from fem_oed.api.estimating.solution import Request
 from fem_oed.api.evaluation import design_indices, design_mask
-from fem_oed.api.given_readings import readings_table
-from fem_oed.api.long_estimate import long_solution
-from fem_oed.api.outer_loop import Outcome, outer_loop
-from fem_oed.api.result import working_on
-from fem_oed.api.short_estimate import short_solution
-from fem_oed.api.solution import Request
-from fem_oed.api.workspace import Workspace
+from fem_oed.api.results.estimate import Estimate
+from fem_oed.api.results.result import working_on
+from fem_oed.api.scoring.ensemble_scores import is_ensemble
+from fem_oed.api.scoring.workspace import Workspace
 from fem_oed.assimilation.map_estimate import PRECONDITIONERS
 from fem_oed.fitting.validation import scored
 from fem_oed.linalg.draws import normal

@@ -4,16 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from fem_oed.api.combined import CombinedObjective, workspaces
-from fem_oed.api.draws import checked_draws, require_room_for_draws, require_search_over_draws
-from fem_oed.api.linear_design import searches_by_filters
-from fem_oed.api.long_route import FILTER, design_bytes
-from fem_oed.api.long_scores import require_scorable
-from fem_oed.api.long_search import search_bytes
-from fem_oed.api.objective import Objective, TargetVariance
-from fem_oed.api.request import checked_constraints, in_case
+from fem_oed.api.placing.linear_design import searches_by_filters
+from fem_oed.api.placing.long_search import search_bytes
+from fem_oed.api.placing.request import checked_constraints, in_case
+from fem_oed.api.scoring.combined import CombinedObjective, workspaces
+from fem_oed.api.scoring.draws import (
+    checked_draws,
+    require_room_for_draws,
+    require_search_over_draws,
+)
+from fem_oed.api.scoring.long_route import FILTER, design_bytes
+from fem_oed.api.scoring.long_scores import require_scorable
+from fem_oed.api.scoring.objective import Objective, TargetVariance
 from fem_oed.assimilation.prior_covariances import is_small
-from fem_oed.fem.linear_model import FiniteElementModel
+from fem_oed.fem.models.linear_model import FiniteElementModel
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.quantity import StateQuantity

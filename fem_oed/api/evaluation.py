@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from fem_oed.api.breaches import breaches
-from fem_oed.api.combined import CombinedObjective, workspaces
-from fem_oed.api.combined_scores import combined_scores
-from fem_oed.api.draws import averaged, checked_draws
-from fem_oed.api.ensemble_scores import EnsembleObjective, is_ensemble, refuse_ensemble
-from fem_oed.api.expected_error import expected_error
-from fem_oed.api.objective import CRITERIA
-from fem_oed.api.recorded_case import recorded_case
-from fem_oed.api.request import listed, plan_with
-from fem_oed.api.result import working_on
-from fem_oed.api.sampled_phi import NESTED, by_nested_runs, by_probes
-from fem_oed.api.scored import Scored
-from fem_oed.api.workspace import Workspace
+from fem_oed.api.placing.request import listed, plan_with
+from fem_oed.api.results.breaches import breaches
+from fem_oed.api.results.recorded_case import recorded_case
+from fem_oed.api.results.result import working_on
+from fem_oed.api.results.scored import Scored
+from fem_oed.api.scoring.combined import CombinedObjective, workspaces
+from fem_oed.api.scoring.combined_scores import combined_scores
+from fem_oed.api.scoring.draws import averaged, checked_draws
+from fem_oed.api.scoring.ensemble_scores import EnsembleObjective, is_ensemble, refuse_ensemble
+from fem_oed.api.scoring.expected_error import expected_error
+from fem_oed.api.scoring.objective import CRITERIA
+from fem_oed.api.scoring.sampled_phi import NESTED, by_nested_runs, by_probes
+from fem_oed.api.scoring.workspace import Workspace
 from fem_oed.criteria.estimators import ESTIMATORS, MAX_ITERATIONS
 from fem_oed.operators.plan import Plan, Target
 from fem_oed.operators.problem import Problem

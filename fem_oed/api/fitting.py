@@ -10,22 +10,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from fem_oed.api.diagnostics import diagnostics
-from fem_oed.api.ensemble_scores import refuse_ensemble
-from fem_oed.api.families import Bounds, CaseFamily, Family, FunctionFamily
-from fem_oed.api.fit_checks import left_out, sites_entry
-from fem_oed.api.fit_result import Fit, keeping_place, write_case, write_unfinished
-from fem_oed.api.fit_sites import learnt_sites, offsets_for
-from fem_oed.api.given_readings import readings_table
-from fem_oed.api.result import working_on
-from fem_oed.api.trials import Trials
+from fem_oed.api.estimating.diagnostics import diagnostics
+from fem_oed.api.estimating.given_readings import readings_table
+from fem_oed.api.learning.families import Bounds, CaseFamily, Family, FunctionFamily
+from fem_oed.api.learning.sites import learnt_sites, offsets_for
+from fem_oed.api.learning.trials import Trials
+from fem_oed.api.learning.validation import left_out, sites_entry
+from fem_oed.api.results.fit import Fit, keeping_place, write_case, write_unfinished
+from fem_oed.api.results.result import working_on
+from fem_oed.api.scoring.ensemble_scores import refuse_ensemble
 from fem_oed.case.clock import Clock
 from fem_oed.case.messages import at
 from fem_oed.fitting.correlations import correlations
+from fem_oed.fitting.fisher_scoring import Point, Search
 from fem_oed.fitting.folds import Folds
 from fem_oed.fitting.history import History, history_of
 from fem_oed.fitting.likelihood import innovations_of
-from fem_oed.fitting.scoring import Point, Search
 from fem_oed.fitting.site_learning import Learnt
 from fem_oed.fitting.verdicts import Verdict, maximum, rounded
 from fem_oed.operators.dates import model_time

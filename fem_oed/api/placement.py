@@ -5,10 +5,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from fem_oed.api.design import Design
-from fem_oed.api.linear_design import Options, linear_design
-from fem_oed.api.nonlinear_design import design_for
-from fem_oed.api.request import plan_with
+from fem_oed.api.placing.linear_design import Options, linear_design
+from fem_oed.api.placing.nonlinear_design import design_for
+from fem_oed.api.placing.request import plan_with
+from fem_oed.api.results.design import Design
 from fem_oed.operators.plan import Limit, Target
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.scenarios import Scenarios

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
-from fem_oed.criteria.blocks import BlockMatrix
-from fem_oed.criteria.triangular import EPS, above_identity, cholesky, logdet
-from fem_oed.operators.noise import ReadingNoise
-from fem_oed.operators.readings import Readings, Sites
+from fem_oed.criteria.matrices.blocks import BlockMatrix
+from fem_oed.criteria.matrices.triangular import EPS, above_identity, cholesky, logdet
+from fem_oed.operators.sensing.noise import ReadingNoise
+from fem_oed.operators.sensing.readings import Readings, Sites
 from fem_oed.runtime.arrays import Array, Mask
 from fem_oed.sweeps.gram import Gram
-from fem_oed.sweeps.numbers import Numbers
+from fem_oed.sweeps.targets.numbers import Numbers
 
 
 class Conditioning:

@@ -9,7 +9,7 @@ from fem_oed.assimilation.map_estimate import MapEstimate
 from fem_oed.linalg.draws import normal, uniform
 from fem_oed.linalg.iterative import conjugate_gradients
 from fem_oed.linalg.operator import Operator
-from fem_oed.operators.noise import SiteNoise
+from fem_oed.operators.sensing.noise import SiteNoise
 from fem_oed.operators.system import System
 from fem_oed.records.kalman import Filter
 from fem_oed.runtime.arrays import Array

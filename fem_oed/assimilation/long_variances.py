@@ -9,9 +9,9 @@ from fem_oed.assimilation.prior_covariances import is_small, slot_covariances
 from fem_oed.assimilation.variances import SAMPLES, VECTORS, Variances
 from fem_oed.operators.system import System
 from fem_oed.operators.uncertainty import Uncertainty
-from fem_oed.records.fields import FINE, Sampling, Truncation
+from fem_oed.records.field_chain import FINE, Sampling, Truncation
 from fem_oed.records.functionals import Functionals
-from fem_oed.records.nodes import NodeVariances, seen_variances, with_unseen
+from fem_oed.records.node_variances import NodeVariances, seen_variances, with_unseen
 from fem_oed.runtime.arrays import Array
 
 _COARSE = Truncation(1e-4, 1.0)

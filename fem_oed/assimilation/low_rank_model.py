@@ -14,7 +14,7 @@ from fem_oed.linalg.basis import Basis
 from fem_oed.linalg.draws import signs
 from fem_oed.linalg.layout import Layout, chunks
 from fem_oed.linalg.operator import Operator, apply_each
-from fem_oed.operators.reduced import Reduced, Shift
+from fem_oed.operators.models.reduced import Reduced, Shift
 from fem_oed.operators.system import System
 from fem_oed.operators.uncertainty import Uncertainty
 from fem_oed.runtime.arrays import Array

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from fem_oed.assimilation.low_rank_model import GrowingBlock, LowRankModel, Source
-from fem_oed.criteria.triangular import cholesky, pivoted_factor
+from fem_oed.criteria.matrices.triangular import cholesky, pivoted_factor
 from fem_oed.runtime.arrays import Array
 
 _DROPPED = 1e-15  # of the largest variance: what a narrower factor may lose of any

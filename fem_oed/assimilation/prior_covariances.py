@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fem_oed.criteria.triangular import pivoted_factor
+from fem_oed.criteria.matrices.triangular import pivoted_factor
 from fem_oed.linalg.layout import Layout
 from fem_oed.linalg.operator import Operator
 from fem_oed.linalg.sizing import DENSE_LIMIT
-from fem_oed.operators.covariance import Covariance
+from fem_oed.operators.covariances.covariance import Covariance
 from fem_oed.operators.prior import Prior
 from fem_oed.operators.trajectories import Trajectories
 from fem_oed.operators.uncertainty import Uncertainty

@@ -14,9 +14,9 @@ from fem_oed.case.tables.sites import Sites, read_sites
 from fem_oed.case.value_types import Axes, Mistake
 from fem_oed.fem.location import inside, nearest
 from fem_oed.fem.sensors import PointSensors
-from fem_oed.operators.noise import Noise
 from fem_oed.operators.problem import Truth
-from fem_oed.operators.sensors import Sensors
+from fem_oed.operators.sensing.noise import Noise
+from fem_oed.operators.sensing.sensors import Sensors
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import warn

@@ -15,11 +15,11 @@ from fem_oed.case.parameters import Parameters, names_in
 from fem_oed.case.schema.uncertain import Covariance
 from fem_oed.case.tables.sites import Sites
 from fem_oed.case.value_types import FieldTable
-from fem_oed.operators.candidates import Candidates
+from fem_oed.operators.effects.site_effects import SiteRecord
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem
-from fem_oed.operators.sensors import Sensors
-from fem_oed.operators.site_effects import SiteRecord
+from fem_oed.operators.sensing.candidates import Candidates
+from fem_oed.operators.sensing.sensors import Sensors
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.errors import InputError
 

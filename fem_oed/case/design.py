@@ -14,9 +14,9 @@ from fem_oed.case.sensor_names import Directory
 from fem_oed.case.tables.sites import read_points
 from fem_oed.case.value_types import Place, PointsFile, Zone
 from fem_oed.fem.location import locate_sites
-from fem_oed.operators.candidates import Candidates
 from fem_oed.operators.plan import Limit, Plan, Target
-from fem_oed.operators.sensors import Sensors
+from fem_oed.operators.sensing.candidates import Candidates
+from fem_oed.operators.sensing.sensors import Sensors
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError

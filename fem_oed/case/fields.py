@@ -107,7 +107,7 @@ class Fields:
         return expression if t is None else Transient(expression, t.value.fill)
 
     def _file(self, field: FieldTable, vector: bool) -> Any:
-        from fem_oed.fem.field_files import read_field
+        from fem_oed.fem.file_fields.field_files import read_field
         from fem_oed.fem.formats.files import referenced_files
 
         if _is_grid(field):
@@ -127,7 +127,7 @@ class Fields:
         )
 
     def _grid(self, tables: list[FieldTable], vector: bool) -> Any:
-        from fem_oed.fem.grid_fields import GridArray, grid_field
+        from fem_oed.fem.file_fields.netcdf_fields import GridArray, grid_field
 
         arrays = [
             GridArray(self.folder.find(str(table.file)), name, table.select, table.factor)

@@ -9,7 +9,7 @@ from fem_oed.case import schema
 from fem_oed.case.clock import Clock
 from fem_oed.case.messages import at, listed, quoted, suggestion
 from fem_oed.case.settings import dotted, key_parts
-from fem_oed.fitting.scoring import Setting
+from fem_oed.fitting.fisher_scoring import Setting
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
 

@@ -10,8 +10,8 @@ from fem_oed.case.messages import at
 from fem_oed.case.value_types import Field, FieldTable
 from fem_oed.fem.boundary import Dirichlet
 from fem_oed.fem.fields import Transient, coefficient, current, made_of
-from fem_oed.fem.flow import Flow, Well
-from fem_oed.fem.wind import blowing, wind
+from fem_oed.fem.transport.flow import Flow, Well
+from fem_oed.fem.transport.wind import blowing, wind
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError
 

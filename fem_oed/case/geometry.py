@@ -18,8 +18,8 @@ from fem_oed.case.folder import Folder
 from fem_oed.case.messages import at
 from fem_oed.case.places import Places
 from fem_oed.case.value_types import Place
-from fem_oed.fem import meshes
-from fem_oed.fem.groups import Groups
+from fem_oed.fem.meshing import meshes
+from fem_oed.fem.meshing.groups import Groups
 from fem_oed.fem.projection import Projection
 from fem_oed.runtime.arrays import Array, Indices, Mask
 from fem_oed.runtime.console import warn
@@ -113,7 +113,7 @@ def _from_outline(
     table: schema.Mesh, folder: Folder, projection: Projection | None, sources: Mapping[str, Place]
 ) -> tuple[Mesh, Groups, dict[str, Array]]:
     """The mesh with its groups, and the outline's named points."""
-    from fem_oed.fem.outline_meshes import load_outline, mesh_outline
+    from fem_oed.fem.meshing.outline_meshes import load_outline, mesh_outline
 
     with at("mesh.outline"):
         path = folder.find(str(table.outline))
@@ -165,7 +165,7 @@ def build_geometry(
         mesh, groups, named_points = _from_outline(table, folder, projection, sources or {})
     elif table.file is not None:
         from fem_oed.fem.formats.files import referenced_files
-        from fem_oed.fem.mesh_files import read_mesh
+        from fem_oed.fem.meshing.mesh_files import read_mesh
 
         with at("mesh.file"):
             path = folder.find(table.file, referenced_files)

@@ -24,12 +24,12 @@ from fem_oed.case.scenarios import build_scenarios
 from fem_oed.case.site_records import build_site_effects
 from fem_oed.case.unknowns import Effect, build_effects, declare, true_effects
 from fem_oed.case.value_types import Field
-from fem_oed.operators.model import Model
+from fem_oed.operators.effects.site_effects import SiteRecord
 from fem_oed.operators.model_error import sampled_error
+from fem_oed.operators.models.model import Model
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import CaseOrigin, Problem, Truth
 from fem_oed.operators.report import Report
-from fem_oed.operators.site_effects import SiteRecord
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import recorded
 from fem_oed.runtime.errors import InputError

@@ -11,9 +11,9 @@ from fem_oed.case.fields import Fields
 from fem_oed.case.flow import build_flow, build_wind
 from fem_oed.case.messages import at, quoted
 from fem_oed.case.unknowns import Effect, require_finite_factor, require_finite_shape, with_effect
-from fem_oed.fem.advection_diffusion import AdvectionDiffusion
 from fem_oed.fem.boundary import Condition, Dirichlet, Flux, Inflow, claimed_facets
-from fem_oed.fem.point_sources import PointSource
+from fem_oed.fem.models.point_sources import PointSource
+from fem_oed.fem.transport.advection_diffusion import AdvectionDiffusion
 from fem_oed.operators.dates import UNITS, Duration
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.errors import InputError

@@ -6,8 +6,8 @@ from fem_oed.case import schema
 from fem_oed.case.fields import Fields
 from fem_oed.case.messages import at
 from fem_oed.case.schema.uncertain import ModelError, Unknown
-from fem_oed.fem.priors import BiLaplacian
-from fem_oed.operators.covariance import Covariance, White
+from fem_oed.fem.bilaplacian import BiLaplacian
+from fem_oed.operators.covariances.covariance import Covariance, White
 from fem_oed.operators.model_error import relative_white
 from fem_oed.operators.problem import Truth
 from fem_oed.runtime.errors import InputError

@@ -17,9 +17,9 @@ from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError
 
 if TYPE_CHECKING:
-    from fem_oed.operators.candidates import Candidates
     from fem_oed.operators.problem import Problem
-    from fem_oed.operators.sensors import Sensors
+    from fem_oed.operators.sensing.candidates import Candidates
+    from fem_oed.operators.sensing.sensors import Sensors
 
 
 class Directory:

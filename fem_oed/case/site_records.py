@@ -11,7 +11,7 @@ from fem_oed.case.clock import Clock, duration
 from fem_oed.case.folder import Folder
 from fem_oed.case.messages import at
 from fem_oed.case.text import decode, read_bytes
-from fem_oed.operators.site_effects import SiteEffects, SiteRecord
+from fem_oed.operators.effects.site_effects import SiteEffects, SiteRecord
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.version import RESULT_FORMAT

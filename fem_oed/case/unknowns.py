@@ -14,7 +14,6 @@ from fem_oed.case.fields import Fields
 from fem_oed.case.messages import at
 from fem_oed.case.priors import matern
 from fem_oed.fem.compiler import compile_form
-from fem_oed.fem.diffusivity import diffusivity_field
 from fem_oed.fem.fields import (
     Transient,
     coefficient,
@@ -24,9 +23,10 @@ from fem_oed.fem.fields import (
     set_time,
     varies_in_space,
 )
-from fem_oed.fem.footprints import boundary_footprint, shape_footprint
 from fem_oed.fem.location import locate_sites
+from fem_oed.fem.models.footprints import boundary_footprint, shape_footprint
 from fem_oed.fem.nodal import nodal_values
+from fem_oed.fem.transport.diffusivity import diffusivity_field
 from fem_oed.operators.time import TimeGrid
 from fem_oed.operators.unknown import Unknown
 from fem_oed.runtime.arrays import Array

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_oed.criteria.blocks import BlockMatrix
+from fem_oed.criteria.matrices.blocks import BlockMatrix
 from fem_oed.criteria.relaxations import Cut, Relaxation
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.runtime.arrays import Array, Indices, Mask
 from fem_oed.runtime.errors import ComputationError
 

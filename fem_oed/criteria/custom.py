@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from fem_oed.criteria.criterion import Criterion
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.runtime.errors import InputError
 
 

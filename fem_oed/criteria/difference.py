@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_oed.criteria.blocks import BlockMatrix
 from fem_oed.criteria.criterion import Criterion, State
 from fem_oed.criteria.information import Information, InformationState
+from fem_oed.criteria.matrices.blocks import BlockMatrix
+from fem_oed.criteria.matrices.triangular import EPS
 from fem_oed.criteria.relaxations import MOST_ROWS, DifferenceTangent, Relaxation
-from fem_oed.criteria.triangular import EPS
 from fem_oed.criteria.virtual_noise import plus_identity, virtual_noise
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.runtime.arrays import Array, Indices
 
 

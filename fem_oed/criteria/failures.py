@@ -10,7 +10,7 @@ import numpy as np
 from fem_oed.criteria.criterion import Criterion, State
 from fem_oed.criteria.minimum import Term, least_cuts, least_relaxation
 from fem_oed.criteria.relaxations import Cut, Relaxation
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.runtime.arrays import Array, Indices
 from fem_oed.runtime.errors import InputError
 

@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_oed.criteria.blocks import BlockMatrix
 from fem_oed.criteria.criterion import Criterion, State
-from fem_oed.criteria.elimination import ColumnCache, Elimination, start_elimination
+from fem_oed.criteria.matrices.blocks import BlockMatrix
+from fem_oed.criteria.matrices.elimination import ColumnCache, Elimination, start_elimination
+from fem_oed.criteria.matrices.triangular import EPS, by_site, inverted, logdet
 from fem_oed.criteria.relaxations import MOST_ROWS, Relaxation, information_relaxation
-from fem_oed.criteria.triangular import EPS, by_site, inverted, logdet
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.runtime.arrays import Array, Indices
 
 

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_oed.criteria.criterion import Criterion, State
+from fem_oed.criteria.matrices.triangular import EPS
 from fem_oed.criteria.relaxations import Cut, Relaxation
-from fem_oed.criteria.triangular import EPS
-from fem_oed.criteria.weighted import SummedRelaxation
-from fem_oed.operators.readings import Sites
+from fem_oed.criteria.weighted_sum import SummedRelaxation
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.runtime.arrays import Array, Indices
 
 _MOST_CUTS = 3  # that a node of a search is given

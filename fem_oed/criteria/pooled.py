@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import orth
 
 from fem_oed.criteria.criterion import Criterion, State
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.runtime.arrays import Array
 
 

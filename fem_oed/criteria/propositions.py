@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_oed.criteria.blocks import BlockMatrix, summed
 from fem_oed.criteria.information import Information
-from fem_oed.criteria.triangular import EPS
-from fem_oed.operators.readings import Sites
+from fem_oed.criteria.matrices.blocks import BlockMatrix, summed
+from fem_oed.criteria.matrices.triangular import EPS
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.runtime.errors import ComputationError
 
 _ACCURACY = 1e-6  # the relative error above which a bound is refused

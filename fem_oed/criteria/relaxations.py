@@ -10,8 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import dsyrk, dtrmm
 
-from fem_oed.criteria.blocks import BlockMatrix
-from fem_oed.criteria.triangular import cholesky, cholesky_by_qr, logdet, pivoted_factor, whitener
+from fem_oed.criteria.matrices.blocks import BlockMatrix
+from fem_oed.criteria.matrices.triangular import (
+    cholesky,
+    cholesky_by_qr,
+    logdet,
+    pivoted_factor,
+    whitener,
+)
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import ComputationError
 

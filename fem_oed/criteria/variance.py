@@ -8,14 +8,14 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.blas import dtrmm
 
-from fem_oed.criteria.blocks import BlockMatrix, DenseBlocks, FactoredBlocks
 from fem_oed.criteria.criterion import Criterion, State
-from fem_oed.criteria.elimination import ColumnCache, Elimination, Pivot, start_elimination
-from fem_oed.criteria.panels import Panels, multiply
+from fem_oed.criteria.matrices.blocks import BlockMatrix, DenseBlocks, FactoredBlocks
+from fem_oed.criteria.matrices.elimination import ColumnCache, Elimination, Pivot, start_elimination
+from fem_oed.criteria.matrices.panels import Panels, multiply
+from fem_oed.criteria.matrices.triangular import EPS, by_site, inverse_trace, inverted
 from fem_oed.criteria.relaxations import MOST_ROWS, Relaxation, Tangent
-from fem_oed.criteria.triangular import EPS, by_site, inverse_trace, inverted
 from fem_oed.criteria.virtual_noise import plus_identity, virtual_noise
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.runtime.arrays import Array, Indices
 
 

@@ -8,8 +8,8 @@ fractional sensor tells. Any block diagonal D ⪯ I + G may serve as the noise.
 import numpy as np
 from scipy.linalg import eigh
 
-from fem_oed.criteria.blocks import DenseBlocks
-from fem_oed.criteria.triangular import cholesky, logdet, whitener
+from fem_oed.criteria.matrices.blocks import DenseBlocks
+from fem_oed.criteria.matrices.triangular import cholesky, logdet, whitener
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import ComputationError
 

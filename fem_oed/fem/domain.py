@@ -15,11 +15,11 @@ from fem_oed.fem import assembly
 from fem_oed.fem.compiler import compile_expression, compile_form
 from fem_oed.fem.fields import Transient, current
 from fem_oed.fem.location import locate_sites
+from fem_oed.fem.meshing.whole_mesh import WholeMesh
 from fem_oed.fem.probes import basis, point_columns
 from fem_oed.fem.snapshot import Snapshot
 from fem_oed.fem.spaces import global_dofs
 from fem_oed.fem.subspaces import component_rows, components_within, scalar_spaces
-from fem_oed.fem.whole_mesh import WholeMesh
 from fem_oed.linalg.layout import Layout
 from fem_oed.linalg.matrices import from_petsc
 from fem_oed.linalg.operator import Operator

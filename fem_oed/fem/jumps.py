@@ -14,7 +14,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
-from fem_oed.fem.cell_maps import geometry_element
+from fem_oed.fem.meshing.cell_maps import geometry_element
 from fem_oed.fem.spaces import owned_cells
 from fem_oed.linalg.layout import chunks
 from fem_oed.runtime.arrays import Array, Indices, Mask

@@ -9,8 +9,8 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from fem_oed.fem.cell_maps import CellMaps, bounding_box
-from fem_oed.fem.cell_numbers import input_numbers
+from fem_oed.fem.meshing.cell_maps import CellMaps, bounding_box
+from fem_oed.fem.meshing.cell_numbers import input_numbers
 from fem_oed.runtime.arrays import Array, Indices, Mask
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError

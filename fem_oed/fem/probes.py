@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx.fem import FunctionSpace
 from scipy.sparse import coo_array, csr_array
 
-from fem_oed.fem.balls import ball_rule
-from fem_oed.fem.cell_maps import CellMaps
+from fem_oed.fem.ball_quadrature import ball_rule
 from fem_oed.fem.location import Location, cells_near
+from fem_oed.fem.meshing.cell_maps import CellMaps
 from fem_oed.fem.spaces import global_dofs
 from fem_oed.fem.subspaces import Component, scalar_spaces
 from fem_oed.runtime.arrays import Array, Indices

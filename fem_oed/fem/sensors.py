@@ -16,7 +16,7 @@ from fem_oed.fem.location import locate_sites
 from fem_oed.fem.probes import ball_columns, point_columns
 from fem_oed.fem.spaces import layout_of
 from fem_oed.fem.subspaces import Component, component_path
-from fem_oed.operators.sensors import Sensors, reading_operator
+from fem_oed.operators.sensing.sensors import Sensors, reading_operator
 from fem_oed.runtime.errors import InputError
 
 

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 
-from fem_oed.fem.cell_numbers import lasting_numbers
+from fem_oed.fem.meshing.cell_numbers import lasting_numbers
 from fem_oed.linalg.garbage import clean_up_after
 from fem_oed.linalg.layout import Layout
 from fem_oed.runtime.arrays import Indices

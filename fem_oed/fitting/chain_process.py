@@ -3,14 +3,14 @@
 import numpy as np
 
 from fem_oed.fitting.process import keeping_last, left_out_by_precision
-from fem_oed.operators.noise import SiteNoise
 from fem_oed.operators.prior import Prior
-from fem_oed.operators.readings import Readout
+from fem_oed.operators.sensing.noise import SiteNoise
+from fem_oed.operators.sensing.readings import Readout
 from fem_oed.records.chain import Chain, Link, once_per_key
 from fem_oed.records.kalman import Filter
 from fem_oed.records.markov import Markov
 from fem_oed.records.reduction import reduced_chain
-from fem_oed.records.sensed import SensorChain
+from fem_oed.records.sensor_chain import SensorChain
 from fem_oed.runtime.arrays import Array, Mask
 
 _FEW_READINGS = 400  # of a site, up to which a solve for each costs less than a smoother

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
-from fem_oed.criteria.triangular import cholesky, inverted
+from fem_oed.criteria.matrices.triangular import cholesky, inverted
 from fem_oed.fitting.process import keeping_last, left_out_by_precision
-from fem_oed.operators.noise import SiteNoise
 from fem_oed.operators.prior import Prior
-from fem_oed.operators.readings import Readout
+from fem_oed.operators.sensing.noise import SiteNoise
+from fem_oed.operators.sensing.readings import Readout
 from fem_oed.runtime.arrays import Array, Mask
 from fem_oed.sweeps.covariance import held_covariance
 from fem_oed.sweeps.route import choose_route, require_whole

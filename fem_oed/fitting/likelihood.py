@@ -8,7 +8,7 @@ from fem_oed.fitting.chain_process import ChainProcess
 from fem_oed.fitting.dense_process import DenseProcess
 from fem_oed.fitting.process import Innovations, Process
 from fem_oed.operators.problem import Problem
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.records.excerpts import prior_and_noise
 from fem_oed.records.markov import can_filter, remembered
 from fem_oed.records.reduction import holds_whole

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_oed.operators.dates import MEAN_MONTH
-from fem_oed.operators.site_effects import cycle_terms
+from fem_oed.operators.effects.site_effects import cycle_terms
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Array
 

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from fem_oed.assimilation.conditioning import Conditioning
-from fem_oed.operators.noise import ReadingNoise
+from fem_oed.operators.sensing.noise import ReadingNoise
 from fem_oed.runtime.arrays import Array
 
 

@@ -8,7 +8,7 @@ means keeps them, where taking each site's mean out would leave it nothing.
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from fem_oed.criteria.triangular import cholesky_by_qr
+from fem_oed.criteria.matrices.triangular import cholesky_by_qr
 from fem_oed.fitting.process import Innovations, Process
 from fem_oed.runtime.arrays import Array
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from fem_oed.fitting.folds import Errors, Folds
 from fem_oed.fitting.offsets import Offsets, possible_periods
-from fem_oed.fitting.sample import Sample, Shrinkage
-from fem_oed.operators.site_effects import SiteRecord
+from fem_oed.fitting.sample_covariance import Sample, Shrinkage
+from fem_oed.operators.effects.site_effects import SiteRecord
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import progress

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_oed.fitting.scoring import Optimum, Point, Search
+from fem_oed.fitting.fisher_scoring import Optimum, Point, Search
 from fem_oed.runtime.arrays import Array, Mask
 
 _VAGUE = 1.0  # the standard error of a logarithm, above which a setting is poorly determined

@@ -16,15 +16,15 @@ from scipy import sparse
 from fem_oed.linalg.layout import Layout, Stack
 from fem_oed.linalg.matrices import from_rows
 from fem_oed.nonlinear.members import Members
-from fem_oed.operators.covariance import White
-from fem_oed.operators.matrix_covariance import Factored
-from fem_oed.operators.model import Model
-from fem_oed.operators.nonlinear_box import FEWEST_MEMBERS
+from fem_oed.operators.covariances.covariance import White
+from fem_oed.operators.covariances.matrix_covariance import Factored
+from fem_oed.operators.effects.site_effects import SiteEffects
+from fem_oed.operators.models.model import Model
+from fem_oed.operators.models.nonlinear_box import FEWEST_MEMBERS
 from fem_oed.operators.plan import EntriesTarget, Plan
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.report import Report
-from fem_oed.operators.sensors import Sensors
-from fem_oed.operators.site_effects import SiteEffects
+from fem_oed.operators.sensing.sensors import Sensors
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import CapabilityError, InputError

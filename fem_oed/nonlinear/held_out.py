@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from fem_oed.operators.noise import ReadingNoise
 from fem_oed.operators.problem import Problem
-from fem_oed.operators.readings import Readings, Sites
+from fem_oed.operators.sensing.noise import ReadingNoise
+from fem_oed.operators.sensing.readings import Readings, Sites
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from fem_oed.linalg.draws import normal
-from fem_oed.operators.model import Changes, Model
+from fem_oed.operators.models.model import Changes, Model
+from fem_oed.operators.models.tabulated import with_adjoint
 from fem_oed.operators.prior import Prior
 from fem_oed.operators.problem import Problem
-from fem_oed.operators.tabulated import with_adjoint
 from fem_oed.operators.trajectories import Trajectories
 from fem_oed.operators.uncertainty import Uncertainty
 from fem_oed.runtime.arrays import Array

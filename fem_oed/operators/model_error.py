@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from fem_oed.linalg.draws import normal
-from fem_oed.operators.covariance import Covariance, LowRank, White
-from fem_oed.operators.model import Model
+from fem_oed.operators.covariances.covariance import Covariance, LowRank, White
+from fem_oed.operators.models.model import Model
 from fem_oed.operators.prior import background_of
 from fem_oed.runtime.checks import integer, positive
 from fem_oed.runtime.console import progress

@@ -9,10 +9,10 @@ import numpy as np
 
 from fem_oed.linalg.layout import Layout
 from fem_oed.operators.correlation import TimeCorrelation
-from fem_oed.operators.covariance import Covariance, White
+from fem_oed.operators.covariances.covariance import Covariance, White
+from fem_oed.operators.covariances.given_covariance import as_covariance
 from fem_oed.operators.given_arrays import as_positions
-from fem_oed.operators.given_covariance import as_covariance
-from fem_oed.operators.model import Model, Response
+from fem_oed.operators.models.model import Model, Response
 from fem_oed.operators.uncertainty import BACKGROUND, MODEL_ERROR, Uncertainty
 from fem_oed.operators.unknown import Unknown
 from fem_oed.runtime.arrays import Array

@@ -9,22 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from fem_oed.operators.candidates import Candidates
-from fem_oed.operators.covariance import Identity
+from fem_oed.operators.covariances.covariance import Identity
+from fem_oed.operators.effects.padded import padded_uncertainty
+from fem_oed.operators.effects.site_effects import SITE_EFFECTS, SiteEffects
+from fem_oed.operators.effects.site_model import SiteModel
+from fem_oed.operators.effects.site_rows import SiteRows
 from fem_oed.operators.given_arrays import frozen
-from fem_oed.operators.model import Model
-from fem_oed.operators.noise import SiteNoise
+from fem_oed.operators.models.model import Model
+from fem_oed.operators.models.tabulated import with_adjoint
 from fem_oed.operators.overview import problem_summary
-from fem_oed.operators.padded import padded_uncertainty
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.prior import Prior, background_of, model_errors_of, unknowns_of
-from fem_oed.operators.readings import Readout
 from fem_oed.operators.report import Report
-from fem_oed.operators.sensors import Sensors
-from fem_oed.operators.site_effects import SITE_EFFECTS, SiteEffects
-from fem_oed.operators.site_model import SiteModel
-from fem_oed.operators.site_rows import SiteRows
-from fem_oed.operators.tabulated import with_adjoint
+from fem_oed.operators.sensing.candidates import Candidates
+from fem_oed.operators.sensing.noise import SiteNoise
+from fem_oed.operators.sensing.readings import Readout
+from fem_oed.operators.sensing.sensors import Sensors
 from fem_oed.operators.uncertainty import MODEL_ERROR
 from fem_oed.operators.unknown import Unknown
 from fem_oed.runtime.arrays import Array

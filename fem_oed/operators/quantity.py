@@ -10,7 +10,7 @@ from scipy import sparse
 from fem_oed.linalg.operator import Operator, diagonal, product
 from fem_oed.operators.plan import EntriesTarget, Target
 from fem_oed.operators.problem import Problem
-from fem_oed.operators.sensors import reading_operator
+from fem_oed.operators.sensing.sensors import reading_operator
 from fem_oed.operators.uncertainty import Uncertainty
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.errors import InputError

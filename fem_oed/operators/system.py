@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from fem_oed.linalg.operator import Operator, product
-from fem_oed.operators.noise import ReadingNoise
 from fem_oed.operators.problem import Problem
-from fem_oed.operators.readings import Readings, Sites
+from fem_oed.operators.sensing.noise import ReadingNoise
+from fem_oed.operators.sensing.readings import Readings, Sites
 from fem_oed.operators.trajectories import Trajectories
 from fem_oed.runtime.arrays import Mask
 

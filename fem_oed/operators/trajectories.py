@@ -9,8 +9,8 @@ from scipy import sparse
 from fem_oed.linalg.layout import Layout, Stack, chunks
 from fem_oed.linalg.operator import Operator, apply_each, product
 from fem_oed.operators.prior import Prior
-from fem_oed.operators.readings import Readings
-from fem_oed.operators.sensors import reading_operator
+from fem_oed.operators.sensing.readings import Readings
+from fem_oed.operators.sensing.sensors import reading_operator
 from fem_oed.operators.uncertainty import Uncertainty
 from fem_oed.runtime.arrays import Array, Indices, Mask
 from fem_oed.runtime.errors import CapabilityError

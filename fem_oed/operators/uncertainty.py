@@ -10,8 +10,8 @@ import numpy as np
 from fem_oed.linalg.matrices import dense, from_rows
 from fem_oed.linalg.operator import Operator, product
 from fem_oed.operators.correlation import TimeCorrelation
-from fem_oed.operators.covariance import Covariance, SingularCovariance
-from fem_oed.operators.model import Response
+from fem_oed.operators.covariances.covariance import Covariance, SingularCovariance
+from fem_oed.operators.models.model import Response
 from fem_oed.runtime.arrays import Array, Indices
 from fem_oed.runtime.console import progress
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from fem_oed.operators.noise import SiteNoise
+from fem_oed.operators.sensing.noise import SiteNoise
 from fem_oed.records.markov import snapped
 from fem_oed.runtime.arrays import Array, Indices
 

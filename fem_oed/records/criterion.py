@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fem_oed.criteria.criterion import Criterion, State
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.runtime.arrays import Array
 
 Scorer = Callable[[tuple[int, ...]], tuple[float, float]]

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_oed.operators.correlation import TimeCorrelation
-from fem_oed.operators.noise import SiteNoise
 from fem_oed.operators.plan import Target
 from fem_oed.operators.prior import Prior
 from fem_oed.operators.problem import Problem
+from fem_oed.operators.sensing.noise import SiteNoise
 from fem_oed.operators.time import TimeGrid
 from fem_oed.operators.uncertainty import BACKGROUND, Uncertainty
 

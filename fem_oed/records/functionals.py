@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_oed.operators.problem import Problem
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.operators.uncertainty import Uncertainty
 from fem_oed.records.markov import markov_of
 from fem_oed.records.reduction import TOLERANCE, Reduction, reduced_chain

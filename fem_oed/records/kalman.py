@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from fem_oed.criteria.triangular import EPS, logdet, whitener
-from fem_oed.operators.noise import SiteNoise
-from fem_oed.records.stretches import Outputs, Segment, Segments
+from fem_oed.criteria.matrices.triangular import EPS, logdet, whitener
+from fem_oed.operators.sensing.noise import SiteNoise
+from fem_oed.records.segments import Outputs, Segment, Segments
 from fem_oed.runtime.arrays import Array, Indices, Mask
 from fem_oed.runtime.console import progress
 from fem_oed.runtime.errors import ComputationError

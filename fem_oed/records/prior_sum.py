@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_oed.records.kalman import Wanted
-from fem_oed.records.stretches import Outputs, Segment, Segments
+from fem_oed.records.segments import Outputs, Segment, Segments
 from fem_oed.runtime.arrays import Array
 
 

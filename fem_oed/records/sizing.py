@@ -6,7 +6,7 @@ from fem_oed.operators.prior import Prior
 from fem_oed.records.kalman import KEPT_BYTES
 from fem_oed.records.markov import remembered
 from fem_oed.records.reduction import holds_whole
-from fem_oed.records.stretches import segment_length
+from fem_oed.records.segments import segment_length
 
 # As measured on advection and diffusion in two dimensions.
 _STATES = 100  # that finding a uniform chain holds for each functional

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_oed.report import findings
+from fem_oed.report import design_findings
 from fem_oed.report.measures import Measure, intact_value, unknown_errors
 from fem_oed.report.wording import (
     Record,
@@ -24,7 +24,7 @@ def _table(columns: dict[str, list[str]]) -> Table:
 
 def _steps(record: Record) -> dict[str, list[str]]:
     """What each sensor brings, after those above it."""
-    if not findings.has_gains(record):
+    if not design_findings.has_gains(record):
         return {}
     measure = Measure(record)
     figures = measure.of(np.array([step["value"] for step in record["gain_curve"]]))
@@ -35,13 +35,13 @@ def _steps(record: Record) -> dict[str, list[str]]:
 
 def ranking(record: Record) -> Table:
     """The sensors: those installed, and then the others best first."""
-    sensors, priced = findings.ranked(record), findings.has_costs(record)
+    sensors, priced = design_findings.ranked(record), design_findings.has_costs(record)
     have = "fixed" if record.get("choose_times") else "installed"
     any_fixed = any(each["fixed"] for each in sensors)
     position = headed("Position", stated(record, "length_unit"))
     return _table(
         {
-            findings.bought(record).capitalize(): [each["name"] for each in sensors],
+            design_findings.bought(record).capitalize(): [each["name"] for each in sensors],
             position: [point(each["position"]) for each in sensors],
             "Cost": [money(each["cost"]) * priced for each in sensors],
             **_steps(record),
@@ -60,7 +60,7 @@ def without_each(record: Record) -> dict[str, float]:
 def instruments(record: Record) -> Table:
     """The errors that the chosen sites are taken to have. Sites that are alike share a row."""
     alike: dict[tuple[str, str], dict[str, None]] = {}
-    for sensor in findings.ranked(record):
+    for sensor in design_findings.ranked(record):
         for site in sensor.get("sites", [sensor]):
             bias = number(site["bias_std"], 3) if "bias_std" in site else ""
             alike.setdefault((number(site["noise_std"], 3), bias), {})[site["name"]] = None

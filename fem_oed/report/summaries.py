@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from fem_oed.report import design_tables, estimate_findings, findings
+from fem_oed.report import design_findings, design_tables, estimate_findings
 from fem_oed.report.inputs import fitted_cells, value_words
 from fem_oed.report.measures import (
     Measure,
@@ -39,23 +39,26 @@ def _figures(record: Record) -> Iterator[Row]:
         if "standard_error" in record:
             figure += f" (standard error {number(record['standard_error'] / 2, 2)})"
         yield measure.name.capitalize(), figure
-    yield "Figures are for", findings.combination(record)
+    yield "Figures are for", design_findings.combination(record)
     if "worst_loss" in record:
-        yield "After the worst loss", findings.worst_loss(record)
+        yield "After the worst loss", design_findings.worst_loss(record)
     if goal := record.get("goal"):
         proof = "proved" if goal["proved_cheapest"] else "not proved"
-        yield "Goal", f"{findings.goal(record)} is met; {proof} that no cheaper design meets it"
-    if findings.has_costs(record):
-        yield "Cost", findings.cost(record)
+        yield (
+            "Goal",
+            f"{design_findings.goal(record)} is met; {proof} that no cheaper design meets it",
+        )
+    if design_findings.has_costs(record):
+        yield "Cost", design_findings.cost(record)
 
 
 def _comparisons(record: Record) -> Iterator[Row]:
     """How a chosen design stands among others."""
-    if found := findings.chance(record):
-        yield "Against chance", findings.against_chance(record)
+    if found := design_findings.chance(record):
+        yield "Against chance", design_findings.against_chance(record)
         yield "", "The choice hardly matters." * found.hardly_matters
-    yield "Ignoring model error", findings.without_model_error(record)
-    bound = findings.bound(record) or "a better design may exist"
+    yield "Ignoring model error", design_findings.without_model_error(record)
+    bound = design_findings.bound(record) or "a better design may exist"
     yield "Optimality", "proved the best" if record["proved_optimal"] else bound
     ending = ", ended by the time limit" if record["time_limit_reached"] else ""
     yield "Search", value_words("method", record["method"]) + ending
@@ -75,7 +78,8 @@ def _scores(record: Record, more: Iterable[Row]) -> list[Block]:
 
 
 def _size(record: Record) -> str:
-    return f"{len(record['sensors']):,} of {counted(record['candidates'], findings.noun(record))}"
+    candidates = counted(record["candidates"], design_findings.noun(record))
+    return f"{len(record['sensors']):,} of {candidates}"
 
 
 def design_blocks(record: Record) -> list[Block]:

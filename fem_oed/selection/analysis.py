@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_oed.criteria.criterion import Criterion
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import progress
 from fem_oed.selection.constraints import Constraints

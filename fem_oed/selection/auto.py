@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from fem_oed.criteria.criterion import State
-from fem_oed.selection import exact
+from fem_oed.selection import branch_and_bound
+from fem_oed.selection.branch_and_bound import BranchAndBound
 from fem_oed.selection.clusters import ClusterSearch, suits_clusters
 from fem_oed.selection.constraints import Constraints
-from fem_oed.selection.exact import BranchAndBound
 from fem_oed.selection.exchange import exchange
 from fem_oed.selection.exhaustive import exhaustive
 from fem_oed.selection.greedy import grow
@@ -45,7 +45,7 @@ def _rival(
     base: State, constraints: Constraints, incumbent: Incumbent
 ) -> ClusterSearch | LevelSearch | None:
     """A second search, for where relaxations are weak."""
-    if _design_count(constraints) <= exact.MANY_DESIGNS:
+    if _design_count(constraints) <= branch_and_bound.MANY_DESIGNS:
         return None
     if suits_clusters(base, constraints):
         return ClusterSearch(base, constraints, incumbent)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_oed.criteria.criterion import State
 from fem_oed.criteria.relaxations import Cut
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.runtime.arrays import Array, Indices
 from fem_oed.selection.constraints import Constraints
 

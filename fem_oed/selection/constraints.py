@@ -8,8 +8,8 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_oed.operators.candidates import ALWAYS, Members
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.candidates import ALWAYS, Members
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.runtime.arrays import Indices, Mask
 from fem_oed.runtime.errors import InputError
 from fem_oed.selection.packing import cheapest_first, solve_packing

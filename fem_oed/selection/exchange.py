@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fem_oed.criteria.criterion import State
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.greedy import grow
 from fem_oed.selection.incumbent import Incumbent

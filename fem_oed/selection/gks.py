@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_oed.criteria.blocks import BlockMatrix
+from fem_oed.criteria.matrices.blocks import BlockMatrix
 from fem_oed.runtime.arrays import Array
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.pivoting import PIVOTING

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fem_oed.criteria.criterion import Criterion, State
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.runtime.console import progress
 from fem_oed.selection.bounds import ceiling_bound
 from fem_oed.selection.constraints import Constraints

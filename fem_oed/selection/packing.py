@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.runtime.arrays import Array, Mask
 from fem_oed.selection.quotas import Quotas
 

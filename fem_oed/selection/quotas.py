@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_oed.operators.readings import Sites
+from fem_oed.operators.sensing.readings import Sites
 from fem_oed.runtime.arrays import Array, Indices, Mask
 
 

@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_oed.operators.lags import Lags
+from fem_oed.operators.models.lag_polynomials import Lags
+from fem_oed.operators.models.reduced import Shift
 from fem_oed.operators.prior import Prior
-from fem_oed.operators.readings import Readout
-from fem_oed.operators.reduced import Shift
+from fem_oed.operators.sensing.readings import Readout
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import progress
 from fem_oed.runtime.memory import Share, rank_memory
+from fem_oed.sweeps.adjoint_states import FullSpace, StoredStates, distinct_lags, sweep_bytes
 from fem_oed.sweeps.effort import Effort, can_reduce
 from fem_oed.sweeps.reduced_sweep import reduced_sweep
-from fem_oed.sweeps.spaces import FullSpace, StoredStates, distinct_lags, sweep_bytes
 from fem_oed.sweeps.sweep import SweepResult, sweep
 
 # τ in windows. A long one finds the slow modes of diffusion first; advection needs a short one.

@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from fem_oed.criteria.blocks import BlockMatrix, FactoredBlocks, LazyBlocks
+from fem_oed.criteria.matrices.blocks import BlockMatrix, FactoredBlocks, LazyBlocks
 from fem_oed.linalg.operator import Operator, product
 from fem_oed.operators.prior import Prior
-from fem_oed.operators.readings import Readout, Sites
+from fem_oed.operators.sensing.readings import Readout, Sites
 from fem_oed.operators.trajectories import Trajectories
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import progress
+from fem_oed.sweeps.adjoint_states import StoredStates
 from fem_oed.sweeps.chooser import SweepChooser
 from fem_oed.sweeps.parts import HeldCovariance, ReadingCovariance
 from fem_oed.sweeps.route import Route, site_groups
@@ -22,7 +23,6 @@ from fem_oed.sweeps.shell_blocks import (
     last_remembered,
     vectors_that_fit,
 )
-from fem_oed.sweeps.spaces import StoredStates
 from fem_oed.sweeps.sweep import SweepResult, add_over_time, sweep
 
 

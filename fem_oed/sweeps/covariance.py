@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_oed.criteria.blocks import BlockMatrix, stacked
+from fem_oed.criteria.matrices.blocks import BlockMatrix, stacked
 from fem_oed.operators.prior import Prior
-from fem_oed.operators.readings import Readout
+from fem_oed.operators.sensing.readings import Readout
 from fem_oed.runtime.errors import InputError
+from fem_oed.sweeps.adjoint_states import FullSpace
 from fem_oed.sweeps.chooser import SweepChooser
 from fem_oed.sweeps.columns import by_columns
 from fem_oed.sweeps.parts import HeldCovariance, ReadingCovariance
-from fem_oed.sweeps.precision import is_precise, with_caveat
+from fem_oed.sweeps.rounding import is_precise, with_caveat
 from fem_oed.sweeps.route import Route
 from fem_oed.sweeps.sketch import ENSEMBLE, sketched_parts
-from fem_oed.sweeps.spaces import FullSpace
 from fem_oed.sweeps.sweep import SweepResult, sweep
 
 _SKETCHED = (

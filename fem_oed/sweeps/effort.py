@@ -10,7 +10,7 @@ import numpy as np
 from fem_oed.linalg.sizing import DENSE_LIMIT, dense_power_solves
 from fem_oed.operators.prior import Prior
 from fem_oed.runtime.memory import Share, rank_memory
-from fem_oed.sweeps.spaces import distinct_lags
+from fem_oed.sweeps.adjoint_states import distinct_lags
 
 # Each of these is in dense operations that take as long.
 _ENTRY = 33  # one entry of a factor, in a solve

@@ -6,8 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_oed.criteria.blocks import BlockMatrix, FactoredBlocks, LazyBlocks, stacked, summed
-from fem_oed.operators.noise import SiteNoise
+from fem_oed.criteria.matrices.blocks import (
+    BlockMatrix,
+    FactoredBlocks,
+    LazyBlocks,
+    stacked,
+    summed,
+)
+from fem_oed.operators.sensing.noise import SiteNoise
 from fem_oed.operators.uncertainty import MODEL_ERROR
 from fem_oed.runtime.arrays import Array, Indices, Mask
 from fem_oed.sweeps.parts import HeldCovariance, ReadingCovariance

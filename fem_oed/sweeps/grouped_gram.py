@@ -5,10 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_oed.criteria.blocks import BlockMatrix, FactoredBlocks, LazyBlocks, stacked, summed
-from fem_oed.criteria.grouped import grouped
-from fem_oed.operators.noise import SiteNoise
-from fem_oed.operators.readings import ReadingGroups, Readings
+from fem_oed.criteria.matrices.blocks import (
+    BlockMatrix,
+    FactoredBlocks,
+    LazyBlocks,
+    stacked,
+    summed,
+)
+from fem_oed.criteria.matrices.grouped import grouped
+from fem_oed.operators.sensing.noise import SiteNoise
+from fem_oed.operators.sensing.readings import ReadingGroups, Readings
 from fem_oed.runtime.arrays import Array, Mask
 from fem_oed.sweeps.gram import Gram
 

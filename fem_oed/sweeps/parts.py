@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fem_oed.criteria.blocks import BlockMatrix, FactoredBlocks, stacked, summed
+from fem_oed.criteria.matrices.blocks import BlockMatrix, FactoredBlocks, stacked, summed
 from fem_oed.operators.prior import Prior
-from fem_oed.operators.readings import Readout, Sites
+from fem_oed.operators.sensing.readings import Readout, Sites
 from fem_oed.runtime.arrays import Array
 
 

@@ -4,20 +4,20 @@ import math
 
 import numpy as np
 
-from fem_oed.criteria.blocks import BlockMatrix
-from fem_oed.criteria.triangular import EPS
-from fem_oed.operators.covariance import Covariance
+from fem_oed.criteria.matrices.blocks import BlockMatrix
+from fem_oed.criteria.matrices.triangular import EPS
+from fem_oed.operators.covariances.covariance import Covariance
+from fem_oed.operators.models.reduced import Reduced, Shift
 from fem_oed.operators.prior import Prior
-from fem_oed.operators.readings import Readout
-from fem_oed.operators.reduced import Reduced, Shift
+from fem_oed.operators.sensing.readings import Readout
 from fem_oed.operators.uncertainty import BACKGROUND, MODEL_ERROR
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import progress
 from fem_oed.runtime.memory import Share
 from fem_oed.sweeps.effort import Effort
-from fem_oed.sweeps.forms import GrowingForm
 from fem_oed.sweeps.parts import HeldCovariance
-from fem_oed.sweeps.precision import resolved
+from fem_oed.sweeps.quadratic_forms import GrowingForm
+from fem_oed.sweeps.rounding import resolved
 from fem_oed.sweeps.sweep import SweepResult, sweep
 
 TOLERANCE = 5e-9  # on the estimated error of every test score, where 1e-8 is promised

@@ -8,10 +8,10 @@ import numpy as np
 from fem_oed.linalg.layout import chunks
 from fem_oed.linalg.sizing import ENTRY_BYTES
 from fem_oed.operators.prior import Prior
-from fem_oed.operators.readings import Readout, Sites
+from fem_oed.operators.sensing.readings import Readout, Sites
 from fem_oed.runtime.memory import Share, rank_memory, require_memory
+from fem_oed.sweeps.adjoint_states import require_sweep_memory, sweep_bytes
 from fem_oed.sweeps.effort import can_reduce
-from fem_oed.sweeps.spaces import require_sweep_memory, sweep_bytes
 
 DENSE_ROWS = 8000  # beyond which K is worked with by columns
 GROUP_ROWS = 900  # of the K of the candidates that are then swept together

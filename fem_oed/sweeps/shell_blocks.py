@@ -5,10 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from fem_oed.criteria.blocks import BlockMatrix, LazyBlocks
+from fem_oed.criteria.matrices.blocks import BlockMatrix, LazyBlocks
 from fem_oed.linalg.layout import Layout, chunks
 from fem_oed.linalg.operator import Operator
-from fem_oed.operators.readings import Readout, Sites
+from fem_oed.operators.sensing.readings import Readout, Sites
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import progress
 from fem_oed.runtime.memory import Share, rank_memory

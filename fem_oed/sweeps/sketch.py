@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fem_oed.criteria.blocks import BlockMatrix, FactoredBlocks
+from fem_oed.criteria.matrices.blocks import BlockMatrix, FactoredBlocks
 from fem_oed.linalg.draws import normal
 from fem_oed.linalg.layout import chunks
 from fem_oed.linalg.operator import Operator
 from fem_oed.operators.prior import Prior
-from fem_oed.operators.readings import Readout
+from fem_oed.operators.sensing.readings import Readout
 from fem_oed.operators.system import System
 from fem_oed.operators.trajectories import Trajectories
 from fem_oed.runtime.arrays import Array

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_oed.criteria.blocks import BlockMatrix, DenseBlocks, FactoredBlocks
-from fem_oed.operators.covariance import Covariance
+from fem_oed.criteria.matrices.blocks import BlockMatrix, DenseBlocks, FactoredBlocks
+from fem_oed.operators.covariances.covariance import Covariance
 from fem_oed.operators.prior import Prior
-from fem_oed.operators.readings import Readout
+from fem_oed.operators.sensing.readings import Readout
 from fem_oed.operators.uncertainty import Uncertainty
 from fem_oed.runtime.arrays import Array
-from fem_oed.sweeps.forms import triangular_form
-from fem_oed.sweeps.spaces import Space, adjoint_states, from_lags, lagged_states
+from fem_oed.sweeps.adjoint_states import Space, adjoint_states, from_lags, lagged_states
+from fem_oed.sweeps.quadratic_forms import triangular_form
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from support import DATA
 
 import fem_oed as oed
 from fem_oed.api.checking import check
-from fem_oed.api.long_route import is_long
+from fem_oed.api.scoring.long_route import is_long
 
 
 def unknowns(windows, **settings):
@@ -54,7 +54,7 @@ def test_both_refuse_a_search_that_does_not_fit_where_the_design_would(monkeypat
 
 
 def test_a_large_changing_model_is_scored_by_filters_sooner_but_searched_on_k(monkeypatch):
-    monkeypatch.setattr("fem_oed.api.long_route.DENSE_LIMIT", 0)
+    monkeypatch.setattr("fem_oed.api.scoring.long_route.DENSE_LIMIT", 0)
     many = {"sensors.grid.count": [20, 10]}
     assert not is_long(unknowns(45, **many), 25)
     changing = unknowns(45, **many, **{"model.diffusivity": "0.02 * (2 + sin(t))"})

@@ -11,10 +11,10 @@ import pytest
 from joint import GRIDS, SITES, Joint, Mixture
 
 import fem_oed as oed
-from fem_oed.api import long_route
-from fem_oed.criteria import grouped
-from fem_oed.selection import exact
-from fem_oed.sweeps import precision, route
+from fem_oed.api.scoring import long_route
+from fem_oed.criteria.matrices import grouped
+from fem_oed.selection import branch_and_bound
+from fem_oed.sweeps import rounding, route
 
 pytestmark = pytest.mark.usefixtures("few_random_designs")
 close = partial(pytest.approx, rel=1e-7, abs=1e-12)
@@ -145,11 +145,13 @@ class Request:
 
 def request(seed, monkeypatch):
     """K is held whole, by columns or as a factor, and a grouped G is copied or not."""
-    monkeypatch.setattr(exact, "MANY_DESIGNS", 2)  # so that every kind of search takes part
+    monkeypatch.setattr(
+        branch_and_bound, "MANY_DESIGNS", 2
+    )  # so that every kind of search takes part
     if seed % 7 == 3:
         monkeypatch.setattr(route, "DENSE_ROWS", 0)
     if seed % 7 == 6:
-        monkeypatch.setattr(precision, "_SQUARING", 0)
+        monkeypatch.setattr(rounding, "_SQUARING", 0)
     if seed % 2:
         monkeypatch.setattr(grouped, "_MOST_FILLED", 0)
         monkeypatch.setattr(grouped, "_MOST_ROWS", 0)

@@ -54,7 +54,7 @@ def test_a_crashed_picture_costs_no_result(fem_oed, tmp_path, monkeypatch, caplo
 
 def test_a_failure_on_one_rank_ends_all(tmp_path):
     script = """
-import fem_oed.cli as cli, fem_oed.sweeps.spaces as spaces
+import fem_oed.cli as cli, fem_oed.sweeps.adjoint_states as spaces
 if cli.WORLD.rank == 1:
     spaces.FullSpace.step = lambda *arguments: 1 / 0
 cli.run()

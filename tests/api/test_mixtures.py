@@ -11,8 +11,8 @@ import fem_oed as oed
 from fem_oed.linalg.matrices import dense
 from fem_oed.operators.formulations import FORMULATIONS, formulate
 from fem_oed.operators.system import System
-from fem_oed.selection import exact
-from fem_oed.sweeps import precision, route
+from fem_oed.selection import branch_and_bound
+from fem_oed.sweeps import rounding, route
 
 DESIGN, TRIPLES = [4, 1, 2], list(combinations(range(len(SITES)), 3))
 close = partial(pytest.approx, rel=1e-7, abs=1e-12)
@@ -28,7 +28,7 @@ def mixture(seed, monkeypatch):
         monkeypatch.setattr(route, "DENSE_ROWS", 0)
         monkeypatch.setattr(route, "GROUP_ROWS", 12)
     if seed % 3 == 2:
-        monkeypatch.setattr(precision, "_SQUARING", 0)
+        monkeypatch.setattr(rounding, "_SQUARING", 0)
     mix = Mixture(seed)
     return mix, Joint(mix)
 
@@ -81,7 +81,9 @@ def test_scores(seed, monkeypatch):
 @pytest.mark.parametrize("seed", seeds(9, on_ranks=(0,)))
 def test_proofs_and_bounds_against_brute_force(seed, monkeypatch):
     mix, joint = mixture(seed, monkeypatch)
-    monkeypatch.setattr(exact, "MANY_DESIGNS", 2)  # so that relaxations bound even these few
+    monkeypatch.setattr(
+        branch_and_bound, "MANY_DESIGNS", 2
+    )  # so that relaxations bound even these few
     for criterion, target, value in objectives(joint):
         best = max(map(value, TRIPLES))
         request = {"criterion": criterion, "target": target}

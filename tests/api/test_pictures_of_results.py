@@ -12,7 +12,7 @@ from PIL import Image, ImageColor
 from problems import POINTS, square
 
 import fem_oed as oed
-from fem_oed.api.picture_marks import marks_of
+from fem_oed.api.pictures.marks import marks_of
 from fem_oed.report import style
 
 

@@ -64,7 +64,7 @@ def test_the_planners_answers():
 
 def test_a_long_record_whose_k_fits_keeps_its_proof_and_comparisons(monkeypatch):
     for name in ("LONG_TIMES", "LONG_ROWS"):
-        monkeypatch.setattr(f"fem_oed.api.long_route.{name}", 0)
+        monkeypatch.setattr(f"fem_oed.api.scoring.long_route.{name}", 0)
     problem = square()
     assert oed.evaluate(problem, [0, 1]).route == "Kalman filter"
     design = oed.place(problem, 2)

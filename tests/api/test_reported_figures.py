@@ -8,7 +8,7 @@ import pytest
 from problems import POINTS, Dense, square
 
 import fem_oed as oed
-from fem_oed.api.exceedance import chance_above
+from fem_oed.api.results.exceedance import chance_above
 from fem_oed.operators.plan import Plan
 
 STEP = np.array([[0.8, 0.1, 0], [0.3, 0.6, 0.1], [0, 0.4, 0.7]])

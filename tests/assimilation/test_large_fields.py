@@ -8,11 +8,11 @@ from mpi4py import MPI
 from problems import Dense, square
 
 import fem_oed as oed
-from fem_oed.api.uncertainty import std_note
-from fem_oed.assimilation import field_variance, prior_covariances, variances
-from fem_oed.fem.components import Components
+from fem_oed.api.pictures.std_fields import std_note
+from fem_oed.assimilation import prior_covariances, variances
+from fem_oed.fem.component_covariance import Components
 from fem_oed.linalg.matrices import dense
-from fem_oed.operators import covariance as covariances
+from fem_oed.operators.covariances import covariance as covariances
 
 DESIGN = [4, 1, 2]
 EQUAL = {"end": 1, "steps": 8, "windows": 4, "read_until": 0.75}
@@ -30,7 +30,7 @@ MIXTURES = {
 @pytest.fixture
 def large(monkeypatch):
     """Treat as large a state so small that dense algebra can check it."""
-    for module in (prior_covariances, field_variance):
+    for module in (prior_covariances, mean_prior_variance):
         monkeypatch.setattr(module, "DENSE_LIMIT", 0)
 
 

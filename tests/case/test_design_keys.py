@@ -9,8 +9,8 @@ import pytest
 from support import command
 
 import fem_oed as oed
-from fem_oed.api import long_route
 from fem_oed.api.checking import check
+from fem_oed.api.scoring import long_route
 from fem_oed.case.sensor_names import parse_sensors
 
 pytestmark = pytest.mark.usefixtures("few_random_designs")
@@ -270,7 +270,7 @@ def make_long(monkeypatch):
     for name in ("LONG_TIMES", "LONG_ROWS"):
         monkeypatch.setattr(long_route, name, 0)
     monkeypatch.setattr(long_route, "fits_whole", lambda prior, rows: False)
-    monkeypatch.setattr("fem_oed.api.combined.fits_whole", lambda prior, rows: False)
+    monkeypatch.setattr("fem_oed.api.scoring.combined.fits_whole", lambda prior, rows: False)
 
 
 WORST = VARIANCE | {"scenarios.list": LISTED, "scenarios.combine": "worst"}

@@ -15,7 +15,7 @@ from fem_oed.case.clock import Clock
 from fem_oed.case.tables.readings import read_readings
 from fem_oed.case.tables.series import read_series
 from fem_oed.case.tables.sites import read_sites
-from fem_oed.operators.sensors import Sensors
+from fem_oed.operators.sensing.sensors import Sensors
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.console import recorded
 from fem_oed.runtime.errors import InputError

@@ -16,8 +16,8 @@ from fem_oed.case.sensor_names import parse_sensors
 from fem_oed.case.tables.readings import read_readings
 from fem_oed.case.tables.series import read_series
 from fem_oed.case.tables.sites import read_points, read_sites
-from fem_oed.operators.candidates import Candidates
-from fem_oed.operators.sensors import Sensors
+from fem_oed.operators.sensing.candidates import Candidates
+from fem_oed.operators.sensing.sensors import Sensors
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.console import recorded
 from fem_oed.runtime.errors import InputError

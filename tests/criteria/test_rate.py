@@ -7,9 +7,9 @@ import pytest
 from scipy.linalg import block_diag
 from selection.problems import after, never
 
-from fem_oed.criteria.rate import information_rate
+from fem_oed.criteria.endless.rate import information_rate
 from fem_oed.runtime.errors import InputError
-from fem_oed.selection import exact
+from fem_oed.selection import branch_and_bound
 from fem_oed.selection.ascent import ascend
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.select import select
@@ -98,7 +98,7 @@ def test_growth_counts_only_as_far_as_a_design_sees_it():
 
 @pytest.mark.parametrize("name", ["damped", "closed", "growing twice"])
 def test_the_search_and_its_cuts_against_enumeration(name, monkeypatch):
-    monkeypatch.setattr(exact, "MANY_DESIGNS", 10)
+    monkeypatch.setattr(branch_and_bound, "MANY_DESIGNS", 10)
     rate, _ = information_rate(*system(name, seed=1))
     best = max(combinations(range(SITES), 3), key=rate.score)
     assert tuple(select(rate, Constraints(SITES, 3), expired=never).indices) == best

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from selection.problems import FORMS, Toy
 
-from fem_oed.criteria.blocks import DenseBlocks
 from fem_oed.criteria.information import Information
+from fem_oed.criteria.matrices.blocks import DenseBlocks
 from fem_oed.runtime.errors import ComputationError
 
 

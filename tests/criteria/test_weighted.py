@@ -7,9 +7,9 @@ import pytest
 from selection.problems import Toy, after, never
 
 from fem_oed.criteria.custom import Custom
-from fem_oed.criteria.weighted import WeightedSum
+from fem_oed.criteria.weighted_sum import WeightedSum
 from fem_oed.runtime.errors import InputError
-from fem_oed.selection import exact
+from fem_oed.selection import branch_and_bound
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.select import select
 
@@ -17,7 +17,7 @@ from fem_oed.selection.select import select
 @pytest.mark.parametrize("kinds", ["eig eig eig", "variance variance", "eig target variance"])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_sum_is_searched_and_bounded(kinds, seed, monkeypatch):
-    monkeypatch.setattr(exact, "MANY_DESIGNS", 3)
+    monkeypatch.setattr(branch_and_bound, "MANY_DESIGNS", 3)
     rng = np.random.default_rng(seed)
     terms = [(Toy(rng), kind) for kind in kinds.split()]
     weights = rng.uniform(0.1, 2, len(terms))

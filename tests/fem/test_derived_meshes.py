@@ -6,9 +6,9 @@ from dolfinx import fem, mesh
 from mpi4py import MPI
 
 import fem_oed as oed
-from fem_oed.fem.cell_numbers import input_numbers, lasting_numbers
-from fem_oed.fem.point_sources import PointLoads
-from fem_oed.fem.whole_mesh import WholeMesh
+from fem_oed.fem.meshing.cell_numbers import input_numbers, lasting_numbers
+from fem_oed.fem.meshing.whole_mesh import WholeMesh
+from fem_oed.fem.models.point_sources import PointLoads
 
 pytestmark = pytest.mark.ranks
 

@@ -6,9 +6,9 @@ from mesh_samples import KINDS, cases, sample, write
 from mpi4py import MPI
 
 import fem_oed as oed
-from fem_oed.fem import meshes
 from fem_oed.fem.domain import FunctionDomain
-from fem_oed.fem.mesh_files import read_mesh
+from fem_oed.fem.meshing import meshes
+from fem_oed.fem.meshing.mesh_files import read_mesh
 from fem_oed.fem.spaces import layout_of
 from fem_oed.runtime.errors import InputError
 

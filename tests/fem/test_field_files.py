@@ -6,10 +6,10 @@ from dolfinx import mesh as dmesh
 from mesh_samples import cases, sample, write
 from mpi4py import MPI
 
-from fem_oed.fem import meshes
-from fem_oed.fem.field_files import read_field
+from fem_oed.fem.file_fields.field_files import read_field
 from fem_oed.fem.formats.files import referenced_files
-from fem_oed.fem.mesh_files import read_mesh
+from fem_oed.fem.meshing import meshes
+from fem_oed.fem.meshing.mesh_files import read_mesh
 from fem_oed.runtime.console import recorded
 from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.ranks import on_root

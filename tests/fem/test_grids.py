@@ -8,7 +8,7 @@ from mpi4py import MPI
 from scipy.io import netcdf_file
 
 import fem_oed as oed
-from fem_oed.fem import meshes
+from fem_oed.fem.meshing import meshes
 from fem_oed.runtime.console import recorded
 
 UTM = oed.Projection("EPSG:32633")

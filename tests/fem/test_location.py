@@ -4,9 +4,9 @@ from dolfinx import mesh as dmesh
 from mesh_samples import SHAPES, cases
 from mpi4py import MPI
 
-from fem_oed.fem import meshes
-from fem_oed.fem.cell_maps import CellMaps
 from fem_oed.fem.location import inside, locate, locate_sites, nearest
+from fem_oed.fem.meshing import meshes
+from fem_oed.fem.meshing.cell_maps import CellMaps
 from fem_oed.runtime.console import recorded
 from fem_oed.runtime.errors import InputError
 

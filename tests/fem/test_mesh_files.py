@@ -8,11 +8,11 @@ from mesh_samples import FORMATS, KINDS, cases, sample, write, write_with_gmsh
 from mpi4py import MPI
 from support import DATA
 
-from fem_oed.fem import meshes
-from fem_oed.fem.field_files import read_field
-from fem_oed.fem.groups import Groups
+from fem_oed.fem.file_fields.field_files import read_field
 from fem_oed.fem.location import inside, nearest
-from fem_oed.fem.mesh_files import read_mesh
+from fem_oed.fem.meshing import meshes
+from fem_oed.fem.meshing.groups import Groups
+from fem_oed.fem.meshing.mesh_files import read_mesh
 from fem_oed.runtime.console import recorded
 from fem_oed.runtime.errors import InputError
 from fem_oed.runtime.ranks import on_root

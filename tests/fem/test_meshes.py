@@ -4,7 +4,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
-from fem_oed.fem import meshes
+from fem_oed.fem.meshing import meshes
 from fem_oed.fem.spaces import layout_of
 from fem_oed.runtime.errors import InputError
 

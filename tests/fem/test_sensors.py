@@ -7,7 +7,7 @@ from dolfinx import mesh as dmesh
 from mesh_samples import SHAPES, cases
 from mpi4py import MPI
 
-from fem_oed.fem import meshes
+from fem_oed.fem.meshing import meshes
 from fem_oed.fem.sensors import FormSensors, PointSensors
 from fem_oed.fem.spaces import layout_of
 from fem_oed.runtime.console import recorded

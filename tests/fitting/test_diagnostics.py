@@ -6,7 +6,7 @@ from joint import Joint, Mixture, assimilated
 from scipy.linalg import toeplitz
 
 import fem_oed as oed
-from fem_oed.api import long_route
+from fem_oed.api.scoring import long_route
 from fem_oed.fitting.diagnostics import diagnose
 
 TIMES, SENSORS = 30, 5

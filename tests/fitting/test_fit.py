@@ -13,7 +13,7 @@ from scipy.stats import multivariate_normal
 from support import command
 
 import fem_oed as oed
-from fem_oed.api import trials
+from fem_oed.api.learning import trials
 
 COMM, DAYS, X = MPI.COMM_WORLD, 40, np.linspace(0, 8, 9)
 CASE = """# A rod.

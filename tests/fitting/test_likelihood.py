@@ -7,10 +7,10 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 import fem_oed as oed
-from fem_oed.api import long_route
+from fem_oed.api.scoring import long_route
 from fem_oed.fitting import chain_process, likelihood
 from fem_oed.fitting.random_offsets import with_random_offsets
-from fem_oed.operators.site_effects import SiteRecord
+from fem_oed.operators.effects.site_effects import SiteRecord
 
 RECORDED = [4, 1, 2]
 

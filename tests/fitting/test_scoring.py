@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from fem_oed.fitting.fisher_scoring import Point, Search, Setting
 from fem_oed.fitting.process import Innovations
-from fem_oed.fitting.scoring import Point, Search, Setting
 from fem_oed.fitting.verdicts import maximum
 
 TRUTH = np.array([3.0, 2.0, 4.0])  # the mean, the standard deviation and the correlation time

@@ -8,7 +8,7 @@ from models.reference import Toy, assert_agrees, assert_assimilates, assert_clos
 from mpi4py import MPI
 
 import fem_oed as oed
-from fem_oed.operators import tabulated
+from fem_oed.operators.models import tabulated
 
 toy, comm = Toy(), MPI.COMM_WORLD
 MEAN_SQUARE = np.eye(toy.size) / toy.size

@@ -22,7 +22,7 @@ from mpi4py import MPI
 from support import DATA
 
 import fem_oed as oed
-from fem_oed.fem import linear_model
+from fem_oed.fem.models import linear_model
 
 POINTS = [(0.2, 0.3), (0.7, 0.15), (0.5, 0.55), (0.9, 0.8)]
 TIME = oed.TimeGrid(end=0.6, steps=6, times=[0.1, 0.4, 0.6])

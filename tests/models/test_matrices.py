@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import fem_oed as oed
-from fem_oed.operators import matrix_covariance
+from fem_oed.operators.covariances import matrix_covariance
 
 toy = Toy()
 METHODS = ("auto", "greedy", "gks", "raf", "exchange", "exact", "exhaustive", "random")

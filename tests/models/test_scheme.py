@@ -21,9 +21,9 @@ from models.test_response import (
 )
 
 import fem_oed as oed
-from fem_oed.operators.lags import Lags
-from fem_oed.operators.reduced import Reduced, Shift
-from fem_oed.operators.scheme import SCHEMES
+from fem_oed.operators.models.lag_polynomials import Lags
+from fem_oed.operators.models.reduced import Reduced, Shift
+from fem_oed.operators.models.scheme import SCHEMES
 
 GAMMA = 1 - 0.5**0.5
 TABLE, ENDS = np.array([[GAMMA, 0], [1 - GAMMA, GAMMA]]), np.array([GAMMA, 1])

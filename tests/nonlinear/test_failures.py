@@ -7,7 +7,7 @@ from dolfinx import fem, mesh
 from mpi4py import MPI
 
 import fem_oed as oed
-from fem_oed.api.ensemble_scores import members_of
+from fem_oed.api.scoring.ensemble_scores import members_of
 from fem_oed.runtime.ranks import has_spare_communicators
 
 TIME = oed.TimeGrid(3, windows=3)

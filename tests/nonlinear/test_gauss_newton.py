@@ -128,7 +128,9 @@ def test_unknown_fields_and_the_forecast_are_given_after_iterations(tmp_path, mo
     assert_close(found.trajectory(start), estimate.states, 1e-8)
 
     written = {}
-    monkeypatch.setattr("fem_oed.api.estimate_files._write", lambda *all: written.update(all[-1]))
+    monkeypatch.setattr(
+        "fem_oed.api.results.estimate_files._write", lambda *all: written.update(all[-1])
+    )
     monkeypatch.setattr(oed.Estimate, "_draw", lambda *_: None)
     monkeypatch.setattr(oed.Estimate, "_report", lambda *_: None)
     estimate.save(tmp_path)
@@ -204,7 +206,7 @@ def test_the_strong_constraint_reaches_its_own_minimum():
 def test_a_long_record_reaches_the_minimum_of_a_short_one(monkeypatch):
     problem, readings = swinging(8), swing_readings(8)[1]
     short = oed.assimilate(problem, readings, outer=40)
-    monkeypatch.setattr("fem_oed.api.solution.Request.is_long", True)
+    monkeypatch.setattr("fem_oed.api.estimating.solution.Request.is_long", True)
     long = oed.assimilate(problem, readings, outer=40)
     assert long.converged and long.route != short.route
     assert_close(long.mean, short.mean, 1e-6)

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 import fem_oed as oed
 from fem_oed.linalg.layout import Layout
 from fem_oed.linalg.matrices import dense
-from fem_oed.operators.matrix_covariance import MatrixCovariance
+from fem_oed.operators.covariances.matrix_covariance import MatrixCovariance
 
 pytestmark = pytest.mark.ranks
 APART = np.abs(np.subtract.outer(range(6), range(6)))

@@ -16,7 +16,7 @@ from fem_oed.operators.prior import background_of
 from fem_oed.operators.system import System
 from fem_oed.selection.gks import gks
 from fem_oed.selection.pivoting import strong_pivots
-from fem_oed.selection.subspace import reshaped, sketch_vectors, svd_vectors
+from fem_oed.selection.singular_vectors import reshaped, sketch_vectors, svd_vectors
 from fem_oed.sweeps.sketch import sketch
 
 SITES = np.array([[0.07], [0.2], [0.38], [0.55], [0.61], [0.8], [0.94]])

@@ -6,7 +6,8 @@ import ufl
 from dolfinx import fem
 
 import fem_oed as oed
-from fem_oed.fem import meshes, resolution
+from fem_oed.fem.meshing import meshes
+from fem_oed.fem.transport import resolution
 
 FOREVER = oed.TimeGrid(1e12, 3, 1)
 

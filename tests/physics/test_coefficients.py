@@ -9,9 +9,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import fem_oed as oed
-from fem_oed.fem import meshes
 from fem_oed.fem.fields import coefficient
-from fem_oed.fem.resolution import Survey
+from fem_oed.fem.meshing import meshes
+from fem_oed.fem.transport.resolution import Survey
 from fem_oed.runtime.console import recorded
 
 ONE_STEP = oed.TimeGrid(1, 1, 1)

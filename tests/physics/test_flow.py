@@ -9,8 +9,8 @@ from mpi4py import MPI
 from physics.test_transport import case
 
 import fem_oed as oed
-from fem_oed.fem.meshes import rectangle
-from fem_oed.fem.obstacles import far_facets
+from fem_oed.fem.meshing.meshes import rectangle
+from fem_oed.fem.transport.obstacles import far_facets
 
 COMM = MPI.COMM_WORLD
 

@@ -6,7 +6,7 @@ from dolfinx import fem
 from scipy.special import gamma, kv
 
 import fem_oed as oed
-from fem_oed.fem import meshes
+from fem_oed.fem.meshing import meshes
 
 
 def matern(distance, length, dimension):

@@ -12,9 +12,10 @@ from scipy.linalg import block_diag
 from support import DATA
 
 import fem_oed as oed
-from fem_oed.api import long_route, long_search
+from fem_oed.api.placing import long_search
+from fem_oed.api.scoring import long_route
 from fem_oed.assimilation import long_variances
-from fem_oed.records import nodes, reduction
+from fem_oed.records import node_variances, reduction
 
 WINDOWS, DESIGN = 500, [0, 3, 5]
 close = partial(pytest.approx, rel=1e-7)
@@ -158,7 +159,7 @@ def test_the_fields_of_a_large_state_are_within_one_percent(case, monkeypatch):
     monkeypatch.setattr(reduction, "_WHOLE_UNIFORM", 0)
     monkeypatch.setattr(reduction, "_WHOLE_VARYING", 0)
     monkeypatch.setattr(long_variances, "is_small", lambda prior: False)
-    monkeypatch.setattr(nodes, "_FIRST_RANK", 8)
+    monkeypatch.setattr(node_variances, "_FIRST_RANK", 8)
     plain = Plain(**CASES[case], windows=20, cells=14)
     readings = plain.readings([3])
     std = np.sqrt(plain.smooth(readings)[3].diagonal(axis1=1, axis2=2))

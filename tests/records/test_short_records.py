@@ -8,9 +8,10 @@ import pytest
 from joint import GRIDS, NUMBERS, SITES, TARGET_POINTS, Joint, Mixture, assimilated
 
 import fem_oed as oed
-from fem_oed.api import long_route, long_search
+from fem_oed.api.placing import long_search
+from fem_oed.api.scoring import long_route
 from fem_oed.assimilation import long_variances
-from fem_oed.records import reduction, sensed
+from fem_oed.records import reduction, sensor_chain
 
 DESIGN, TRIPLES = [4, 1, 2], list(combinations(range(len(SITES)), 3))
 close = partial(pytest.approx, rel=1e-7, abs=1e-12)
@@ -31,7 +32,7 @@ def mixture(seed, monkeypatch):
         monkeypatch.setattr(reduction, "_WHOLE_UNIFORM", 0)
         monkeypatch.setattr(reduction, "_WHOLE_VARYING", 0)
     if seed % 5 == 4:
-        monkeypatch.setattr(sensed, "_SQUARING", 0)
+        monkeypatch.setattr(sensor_chain, "_SQUARING", 0)
     steady = {"pulsing": False, "unknowns": {"leak": 0.4, "road": None}, "error": "white"}
     mix = Mixture(seed, **steady if seed % 6 == 1 else {})
     return mix, Joint(mix)

@@ -4,7 +4,8 @@ import pytest
 from support import DATA
 
 import fem_oed as oed
-from fem_oed.api import long_route, long_search
+from fem_oed.api.placing import long_search
+from fem_oed.api.scoring import long_route
 from fem_oed.records import excerpts
 
 RECORD = {
@@ -80,7 +81,7 @@ def test_excerpts_are_pooled_for_constant_leaks(criterion, monkeypatch, few_rand
     monkeypatch.setattr(long_route, "LONG_ROWS", 0)
     monkeypatch.setattr(long_route, "fits_whole", lambda prior, rows: False)
     monkeypatch.setattr(long_search, "_AFFORDABLE", 0)
-    monkeypatch.setattr("fem_oed.api.combined.fits_whole", lambda prior, rows: False)
+    monkeypatch.setattr("fem_oed.api.scoring.combined.fits_whole", lambda prior, rows: False)
     design = oed.place(problem, 3, **request)
     assert "searched on" in design.route and design.indices == best.indices
     for name, stds in design.unknowns.items():

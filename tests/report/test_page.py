@@ -7,8 +7,8 @@ import pytest
 from PIL import Image
 
 from fem_oed.report import summaries
-from fem_oed.report.design_page import write_report
 from fem_oed.report.inputs import input_tables
+from fem_oed.report.pages.design_page import write_report
 
 NO_CHARTS = dict.fromkeys(["gain_curve", "failure_loss", "random_designs", "strong_design"])
 

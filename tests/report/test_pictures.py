@@ -164,7 +164,8 @@ def test_the_layer_needs_no_mpi():
     script = """import sys
 from fem_oed.report import render, results, scenes
 assert not {"pyvista", "matplotlib"} & set(sys.modules)
-from fem_oed.report import page, series
+from fem_oed.report import series
+from fem_oed.report.pages import page
 from fem_oed.report.maps import plotter
 assert not {"mpi4py", "petsc4py", "dolfinx"} & set(sys.modules)
 """

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from support import DATA, command, run
 
 import fem_oed as oed
-from fem_oed.fem import meshes
+from fem_oed.fem.meshing import meshes
 from fem_oed.runtime import memory
 from fem_oed.runtime.launcher import require_one_job
 

@@ -5,9 +5,9 @@ from itertools import combinations
 
 import numpy as np
 
-from fem_oed.criteria.blocks import BlockMatrix, DenseBlocks, FactoredBlocks
 from fem_oed.criteria.difference import InformationDifference
 from fem_oed.criteria.information import Information
+from fem_oed.criteria.matrices.blocks import BlockMatrix, DenseBlocks, FactoredBlocks
 from fem_oed.criteria.variance import VarianceRemoved
 
 FORMS = ("dense", "factored", "lazy")

@@ -11,7 +11,7 @@ from fem_oed.criteria.custom import Custom
 from fem_oed.criteria.relaxations import DifferenceTangent, Factorization, Linx, Tangent
 from fem_oed.criteria.virtual_noise import virtual_noise
 from fem_oed.runtime.errors import InputError
-from fem_oed.selection import exact
+from fem_oed.selection import branch_and_bound
 from fem_oed.selection.clusters import ClusterSearch, suits_clusters
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.greedy import installed
@@ -51,7 +51,9 @@ def test_methods_against_enumeration(seed, kind, form, monkeypatch):
     scores = {design: toy.score(kind, design) for design in designs}
     best = max(scores.values())
     if seed % 2:
-        monkeypatch.setattr(exact, "MANY_DESIGNS", 3)  # so that small nodes are relaxed too
+        monkeypatch.setattr(
+            branch_and_bound, "MANY_DESIGNS", 3
+        )  # so that small nodes are relaxed too
 
     def checked(method, clock):
         result = select(criterion, constraints, method, seed=seed, expired=clock)
@@ -80,12 +82,12 @@ def test_branching_alone_finds_the_optimum(seed, kind, monkeypatch):
     """With no good design to start from, a cut that prunes too much would show."""
     rng = np.random.default_rng([seed, len(kind)])
     toy, (constraints, designs) = Toy(rng), feasible_request(rng)
-    monkeypatch.setattr(exact, "MANY_DESIGNS", 2)
-    state, record = toy.criterion(kind).start(), exact.Incumbent(never)
+    monkeypatch.setattr(branch_and_bound, "MANY_DESIGNS", 2)
+    state, record = toy.criterion(kind).start(), branch_and_bound.Incumbent(never)
     for site in constraints.fixed:
         state = state.add(site)
     record.offer(designs[-1], toy.score(kind, designs[-1]))
-    assert exact.BranchAndBound(state, constraints, record).run()
+    assert branch_and_bound.BranchAndBound(state, constraints, record).run()
     assert record.design in designs
     assert record.value == pytest.approx(max(toy.score(kind, d) for d in designs), rel=1e-8)
 
@@ -99,7 +101,10 @@ def test_clusters_alone_find_the_optimum_and_bound_it_on_the_way(seed, kind):
     constraints, designs = feasible_request(rng)
     while not suits_clusters(base := installed(criterion, constraints), constraints):
         constraints, designs = feasible_request(rng)
-    best, record = max(toy.score(kind, design) for design in designs), exact.Incumbent(never)
+    best, record = (
+        max(toy.score(kind, design) for design in designs),
+        branch_and_bound.Incumbent(never),
+    )
     record.offer(designs[-1], toy.score(kind, designs[-1]))
     search = ClusterSearch(base, constraints, record)
     while not search.run(2):
@@ -119,7 +124,10 @@ def test_levels_alone_find_the_optimum_and_bound_it_on_the_way(seed):
     constraints, designs = feasible_request(rng)
     while not suits_levels(base := installed(criterion, constraints), constraints):
         constraints, designs = feasible_request(rng)
-    best, record = max(toy.score("eig", design) for design in designs), exact.Incumbent(never)
+    best, record = (
+        max(toy.score("eig", design) for design in designs),
+        branch_and_bound.Incumbent(never),
+    )
     record.offer(designs[-1], toy.score("eig", designs[-1]))
     record.limit(1.5 * best)
     search = LevelSearch(base, constraints, record)
@@ -185,7 +193,7 @@ def test_a_custom_criterion_that_is_not_monotone(seed):
 @pytest.mark.parametrize("kind", ["eig", "variance"])
 @pytest.mark.parametrize("seed", range(6))
 def test_tiny_noise_gives_the_optimum_and_no_false_proof(seed, kind, monkeypatch):
-    monkeypatch.setattr(exact, "MANY_DESIGNS", 3)
+    monkeypatch.setattr(branch_and_bound, "MANY_DESIGNS", 3)
     toy = Toy(np.random.default_rng(seed), times=2, rank=[3, 12][seed % 2], scale=1e8)
     best = max(toy.score(kind, design) for design in combinations(range(9), 4))
     result = select(toy.criterion(kind, "factored"), Constraints(9, 4), expired=never)

@@ -9,9 +9,9 @@ from selection.problems import Toy, after, feasible_designs, never, random_reque
 
 from fem_oed.criteria.failures import AfterFailures
 from fem_oed.criteria.minimum import Minimum
-from fem_oed.criteria.weighted import WeightedSum
+from fem_oed.criteria.weighted_sum import WeightedSum
 from fem_oed.runtime.errors import InputError
-from fem_oed.selection import exact
+from fem_oed.selection import branch_and_bound
 from fem_oed.selection.ascent import ascend
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.goal import cheapest
@@ -84,7 +84,7 @@ def test_every_cut_holds_for_every_completion(seed):
 
 @pytest.mark.parametrize("seed", range(18))
 def test_proofs_and_bounds_under_limits(seed, monkeypatch):
-    monkeypatch.setattr(exact, "MANY_DESIGNS", 20)
+    monkeypatch.setattr(branch_and_bound, "MANY_DESIGNS", 20)
     (criterion, value), (constraints, designs) = (
         combined(seed),
         limited(np.random.default_rng(seed)),

@@ -7,8 +7,8 @@ import pytest
 from selection.problems import never
 from support import DATA
 
-from fem_oed.criteria.blocks import DenseBlocks
 from fem_oed.criteria.information import Information
+from fem_oed.criteria.matrices.blocks import DenseBlocks
 from fem_oed.selection.constraints import Constraints
 from fem_oed.selection.select import select
 

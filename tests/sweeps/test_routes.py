@@ -5,10 +5,10 @@ import pytest
 from problems import NOISE, Dense, square
 
 import fem_oed as oed
-from fem_oed.api.workspace import Workspace
-from fem_oed.criteria.blocks import DenseBlocks
+from fem_oed.api.scoring.workspace import Workspace
 from fem_oed.criteria.information import Information
-from fem_oed.operators.reduced import Shift
+from fem_oed.criteria.matrices.blocks import DenseBlocks
+from fem_oed.operators.models.reduced import Shift
 from fem_oed.sweeps import effort, route
 from fem_oed.sweeps.gram import Gram
 from fem_oed.sweeps.parts import HeldCovariance
@@ -105,7 +105,7 @@ def test_reduced_variance_criterion(monkeypatch, name, where):
     if where == "region":
         target = oed.Target(region=lambda x: x[0] > 0.5, times=[1])
     slow = oed.evaluate(problem, [1, 4, 7], criterion="variance", target=target, reduce=False)
-    monkeypatch.setattr("fem_oed.sweeps.target.applied", None)
+    monkeypatch.setattr("fem_oed.sweeps.targets.fields.applied", None)
     fast = oed.evaluate(problem, [1, 4, 7], criterion="variance", target=target)
     assert fast.route == "reduced sweep"
     assert fast.variance_removed == pytest.approx(slow.variance_removed, rel=1e-8)

@@ -6,8 +6,9 @@ from joint import SITES, Joint, Mixture
 from problems import square
 
 import fem_oed as oed
-from fem_oed.api.workspace import Workspace
-from fem_oed.sweeps import chooser, effort, forward_space, reduced_target, route, target
+from fem_oed.api.scoring.workspace import Workspace
+from fem_oed.sweeps import chooser, effort, route
+from fem_oed.sweeps.targets import fields, forward_space, tested_space
 
 DESIGNS = [[3], [4, 1, 2], list(range(len(SITES)))]
 EQUAL = {"end": 1, "steps": 24, "windows": 4, "read_until": 0.75}
@@ -53,14 +54,14 @@ def dense_scores(mix, times):
 
 @pytest.fixture
 def no_shell(monkeypatch):
-    monkeypatch.setattr(target, "applied", None)
+    monkeypatch.setattr(fields, "applied", None)
 
 
 @pytest.fixture
 def reducing(monkeypatch, no_shell):
     """Use a forward space even for a state so small that dense algebra can check it."""
     monkeypatch.setattr(effort.Effort, "forward_runs", lambda *arguments: 1e12)
-    monkeypatch.setattr(target, "_stepped", None)
+    monkeypatch.setattr(fields, "_stepped", None)
 
 
 def counted(monkeypatch, owner, name):
@@ -89,7 +90,7 @@ def test_plain_steps_give_the_dense_scores(no_shell, features, times):
 @pytest.mark.ranks
 @pytest.mark.parametrize("name", ["plain", "unequal"])
 def test_the_smooth_part_gives_the_dense_scores(reducing, monkeypatch, name):
-    monkeypatch.setattr(reduced_target, "_MANY_SITES", 0)
+    monkeypatch.setattr(tested_space, "_MANY_SITES", 0)
     spaces = counted(monkeypatch, forward_space.ForwardSpace, "products")
     mix = Mixture(0, cells=10, **PLAIN | ALIKE[name])
     found = scores(mix.problem, mix.time.times[[1, 4]])
@@ -101,12 +102,12 @@ def test_a_space_that_fails_its_test_is_refined_and_at_last_given_up(monkeypatch
     mix = Mixture(0, cells=10, **PLAIN | ALIKE["plain"])
     expected = dense_scores(mix, [4])
     monkeypatch.setattr(effort.Effort, "forward_runs", lambda *arguments: 1e12)
-    monkeypatch.setattr(reduced_target, "_CUT", 1e-3)
-    spaces = counted(monkeypatch, reduced_target, "ForwardArnoldi")
-    stepped = counted(monkeypatch, target, "_stepped")
+    monkeypatch.setattr(tested_space, "_CUT", 1e-3)
+    spaces = counted(monkeypatch, tested_space, "ForwardArnoldi")
+    stepped = counted(monkeypatch, fields, "_stepped")
     assert scores(mix.problem, [1]) == pytest.approx(expected, rel=1e-7)
     assert len(spaces) > 1 and not stepped
-    monkeypatch.setattr(reduced_target, "_ATTEMPTS", 1)
+    monkeypatch.setattr(tested_space, "_ATTEMPTS", 1)
     assert scores(mix.problem, [1]) == pytest.approx(expected, rel=1e-10)
     assert stepped
 
@@ -131,7 +132,7 @@ def test_the_polynomial_form_feeds_a_forward_space(monkeypatch):
     monkeypatch.setattr(effort.Effort, "_stepping", lambda *arguments: 1e9)
     monkeypatch.setattr(effort.Effort, "forward_runs", lambda *arguments: 1e12)
     monkeypatch.setattr(chooser.SweepChooser, "by_blocks", lambda *arguments: None)
-    monkeypatch.setattr(target, "_stepped", None)
+    monkeypatch.setattr(fields, "_stepped", None)
     assert scores(problem) == pytest.approx(plain, rel=1e-7)
     assert Workspace(problem).gram().covariance.route == "reduced sweep"
 
@@ -140,7 +141,7 @@ def test_the_polynomial_form_feeds_a_forward_space(monkeypatch):
 def test_one_sweep_serves_all_and_runs_stop_at_the_target(monkeypatch, time, windows):
     problem = Mixture(0, **PLAIN | ALIKE["plain"]).problem
     sweeps = counted(monkeypatch, chooser.SweepChooser, "sweep")
-    images = counted(monkeypatch, target, "contributions_of")
+    images = counted(monkeypatch, fields, "contributions_of")
     steps, window = [], problem.model.windows[0]
     action = window.action
     assert window.T and problem.prior.unknowns["leak"].tables  # made before steps are counted

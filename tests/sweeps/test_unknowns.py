@@ -6,7 +6,7 @@ from joint import SITES, TARGET_POINTS, Joint, Mixture
 from problems import square
 
 import fem_oed as oed
-from fem_oed.operators import tabulated
+from fem_oed.operators.models import tabulated
 from fem_oed.sweeps import chooser, effort
 
 DESIGN = [4, 1, 2]
@@ -68,7 +68,7 @@ def test_very_many_target_points_are_taken_in_groups(monkeypatch):
     joint, points = Joint(mix), np.random.default_rng(0).random((9, 2))
     rows = np.concatenate(mix.square.reading(points) @ joint.states) / np.sqrt(9 * 4)
     monkeypatch.setattr("fem_oed.sweeps.route.DENSE_ROWS", 4 * len(SITES))
-    monkeypatch.setattr("fem_oed.api.variances_left._POINT_ROWS", 16)
+    monkeypatch.setattr("fem_oed.api.scoring.variances_left._POINT_ROWS", 16)
     design = oed.place(mix.problem, 3, criterion="variance", target=oed.Target(points=points))
     prior, left = joint.variance(rows, design.indices)
     assert design.proved_optimal and design.value == pytest.approx(prior - left, rel=1e-8)

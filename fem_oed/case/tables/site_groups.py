@@ -8,8 +8,8 @@ from fem_oed.case.messages import listed, quoted
 from fem_oed.case.tables.day_numbers import check_day_numbers
 from fem_oed.case.tables.series import read_times
 from fem_oed.case.tables.table import Table, as_name, without_unit
-from fem_oed.operators.candidates import reading_place
-from fem_oed.operators.grouping import Grouping
+from fem_oed.operators.sensing.candidates import reading_place
+from fem_oed.operators.sensing.grouping import Grouping
 from fem_oed.operators.time import TimeGrid
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError

@@ -17,7 +17,7 @@ from fem_oed.case.places import Places
 from fem_oed.case.tables.numerals import readings_of
 from fem_oed.case.tables.site_groups import GroupColumns
 from fem_oed.case.tables.table import Table, as_name, has_column, read_table, without_unit
-from fem_oed.operators.grouping import Grouping
+from fem_oed.operators.sensing.grouping import Grouping
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import warn
 from fem_oed.runtime.errors import InputError

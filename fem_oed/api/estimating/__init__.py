@@ -1,0 +1,1 @@
+"""The steps of `assimilate`: its readings, the routes to an estimate, and their diagnosis."""

@@ -1,0 +1,1 @@
+"""From a result to the scenes that its pictures show."""

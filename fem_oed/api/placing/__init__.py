@@ -1,0 +1,1 @@
+"""The steps of `place`: its request, the searches, and the analysis of their design."""

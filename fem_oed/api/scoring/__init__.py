@@ -1,0 +1,1 @@
+"""The scores of a given design, by whichever route its problem needs."""

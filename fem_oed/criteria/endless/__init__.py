@@ -1,0 +1,1 @@
+"""The information rate of an endless record, as a sum over frequencies."""

@@ -1,0 +1,1 @@
+"""Block matrices over readings, their triangular factors, and elimination on them."""

@@ -1,0 +1,1 @@
+"""Fields from VTK, XDMF and netCDF files, carried to the model's mesh."""

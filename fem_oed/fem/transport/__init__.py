@@ -1,0 +1,1 @@
+"""The advection-diffusion model, its flows, and the checks of its coefficients."""

@@ -1,0 +1,1 @@
+"""Site effects, as further rows of the state."""

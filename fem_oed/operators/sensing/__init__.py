@@ -1,0 +1,1 @@
+"""Sensors, their noise, their readings, and the candidates that group them."""

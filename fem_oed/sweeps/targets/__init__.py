@@ -1,0 +1,1 @@
+"""A target's covariance with the readings, and H from it."""
