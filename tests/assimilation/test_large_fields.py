@@ -9,7 +9,7 @@ from problems import Dense, square
 
 import fem_oed as oed
 from fem_oed.api.pictures.std_fields import std_note
-from fem_oed.assimilation import prior_covariances, variances
+from fem_oed.assimilation import mean_prior_variance, prior_covariances, variances
 from fem_oed.fem.component_covariance import Components
 from fem_oed.linalg.matrices import dense
 from fem_oed.operators.covariances import covariance as covariances
