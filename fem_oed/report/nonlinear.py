@@ -1,12 +1,14 @@
 """What a result says of a nonlinear model, in words."""
 
-from typing import Any
+import numpy as np
 
-Record = dict[str, Any]
+from fem_oed.report.wording import Record, percent
+
+_ERROR = "target_std_posterior"
 
 
 def _share(part: float, whole: float) -> str:
-    return f"{100 * part / abs(whole):.2g}%" if whole else "nothing"
+    return percent(part / abs(whole)) if whole else "nothing"
 
 
 def _of_ensemble(record: Record) -> list[list[str]]:
@@ -18,28 +20,39 @@ def _of_ensemble(record: Record) -> list[list[str]]:
             f"{found['mean_error']:.2g} (rms)"
         )
     else:
+        # For a variance, the reader's figure is the error that is left, and not the part removed.
+        if record.get("target_std_error"):
+            error = _share(record["target_std_error"], record[_ERROR])
+        else:
+            error = _share(found["standard_error"], record["value"])
         words = (
             f"estimates from {found['members']:,} members, scored on {found['held_out']:,} that no "
-            f"search saw; the score's error is {_share(found['standard_error'], record['value'])}"
+            f"search saw, with a standard error of {error}"
         )
     return [["Ensemble", words]]
 
 
-def _of_draws(record: Record) -> list[list[str]]:
-    found = record["draws"]
-    count, mean = len(found["values"]), found["mean"]
-    if found["averaged"]:
-        words = (
-            f"linearised about each of {count} draws from the prior; the standard error of the "
-            f"mean score is {_share(found['standard_error'], mean)}"
-        )
-        return [["Model", words]]
-    rows = [["Model", "linearised about the prior mean"]]
-    if own := record["value"]:
-        least, most = min(found["values"]) / own, max(found["values"]) / own
-        words = f"the design scores {least:.0%} to {most:.0%} of its score about the mean"
+def _of_averaged(found: Record) -> list[list[str]]:
+    count, name = len(found["values"]), "information"
+    error = _share(found["standard_error"], found["mean"])
+    if _ERROR in found:
+        squares, name = np.square(found[_ERROR]), "target's error"
+        error = _share(squares.std(ddof=1) / (2 * count**0.5), squares.mean())
+    words = f"linearised about each of {count} draws from the prior"
+    return [["Model", f"{words}; the {name} has a standard error of {error}"]]
+
+
+def _of_trial(record: Record) -> list[list[str]]:
+    """How a design from one linearisation does on some draws."""
+    found, rows = record["draws"], [["Model", "linearised about the prior mean"]]
+    name, figures, own = "information", found["values"], record["value"]
+    if _ERROR in found:
+        name, figures, own = "error", found[_ERROR], record.get("worst_loss", record)[_ERROR]
+    if own:
+        least, most = min(figures) / own, max(figures) / own
+        words = f"the {name} is {least:.0%} to {most:.0%} of that stated"
         advice = "; set draws to design for them" * (not 0.9 <= least <= most <= 1.1)
-        rows.append([f"About {count} draws", words + advice])
+        rows.append([f"On {len(figures)} draws from the prior", words + advice])
     return rows
 
 
@@ -60,4 +73,6 @@ def nonlinear_rows(record: Record) -> list[list[str]]:
         return _of_ensemble(record)
     if not record.get("linearised"):
         return []
-    return _of_draws(record) if record.get("draws") else _of_iterations(record)
+    if not record.get("draws"):
+        return _of_iterations(record)
+    return _of_averaged(record["draws"]) if record["draws"]["averaged"] else _of_trial(record)

@@ -81,12 +81,10 @@ def test_scores(seed, monkeypatch):
 @pytest.mark.parametrize("seed", seeds(9, on_ranks=(0,)))
 def test_proofs_and_bounds_against_brute_force(seed, monkeypatch):
     mix, joint = mixture(seed, monkeypatch)
-    monkeypatch.setattr(
-        branch_and_bound, "MANY_DESIGNS", 2
-    )  # so that relaxations bound even these few
+    monkeypatch.setattr(branch_and_bound, "MANY_DESIGNS", 2)  # so that relaxations bound these few
     for criterion, target, value in objectives(joint):
         best = max(map(value, TRIPLES))
-        request = {"criterion": criterion, "target": target}
+        request = {"criterion": criterion, "target": target, "draws": 0}
         for time_limit in (60, 0) if seed % 3 != 1 else (60,):
             design = oed.place(mix.problem, 3, time_limit=time_limit, **request)
             assert design.value == close(value(tuple(design.indices)))
@@ -176,7 +174,7 @@ def test_every_formulation_has_the_same_determinant_or_says_why_not(seed):
 def test_subset_selection_takes_a_bias_and_refuses_what_is_no_determinant():
     mix = Mixture(0, bias=True, noise="by time")
     for method, options in (("gks", {}), ("gks", {"matrix_free": True}), ("raf", {})):
-        design = oed.place(mix.problem, 3, method=method, **options)
+        design = oed.place(mix.problem, 3, method=method, draws=0, **options)
         assert design.value == close(Joint(mix).phi(design.indices))
     shared, target = Mixture(0, noise="shared").problem, oed.Target(unknowns=list(mix.unknowns))
     for problem, options in ((shared, {}), (mix.problem, {"target": target})):

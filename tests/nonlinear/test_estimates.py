@@ -215,3 +215,15 @@ def test_repeated_members_are_reported():
     assert "200 of the 400" in oed.evaluate(given(states.repeat(2, axis=0)), [0]).warnings[0]
     states[:100] = 0
     assert not any("differ" in each for each in oed.evaluate(given(states), [0]).warnings)
+
+
+def test_for_a_variance_the_draws_give_the_error_that_is_left():
+    """About x, the reading's variance is 4x², and a noise of 0.3 leaves a known part of it."""
+    request = {"criterion": "variance", "target": oed.Target(times=[1])}
+    slopes = 0.3**2 * np.expm1(oed.evaluate(squared(0.3), draws=4).draws["values"])
+    left = np.sqrt(slopes * 0.3**2 / (slopes + 0.3**2))
+    single, averaged = (oed.place(squared(0.3), 1, draws=n, **request) for n in (None, 4))
+    assert single.draws["target_std_posterior"] == pytest.approx(left)
+    assert averaged.draws["target_std_posterior"] == pytest.approx(left)
+    assert f"the error is {left.min() / single.target_std_posterior:.0%} to" in single.summary()
+    assert "the target's error has a standard error" in averaged.summary()

@@ -148,7 +148,7 @@ def test_a_search_on_the_record_itself_against_brute_force(seed, mixture):
             lambda s: np.subtract(*joint.variance(rows, s)),
         ),
     ):
-        design = oed.place(mix.problem, 3, time_limit=60, **request)
+        design = oed.place(mix.problem, 3, time_limit=60, draws=0, **request)
         assert (design.route, design.proved_optimal) == ("Kalman filter", True)
         assert design.value == close(max(map(value, TRIPLES)))
         for entry in design.failure_loss:

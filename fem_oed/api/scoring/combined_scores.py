@@ -113,11 +113,16 @@ def require_survivors(failures: int, sensors: int, limit: str) -> None:
         )
 
 
-def intact_scores(objective: CombinedObjective, indices: list[int]) -> CombinedScores:
+def intact_scores(
+    objective: CombinedObjective, indices: list[int], with_unknowns: bool = True
+) -> CombinedScores:
     """Score a design in each scenario, with no sensor lost. Collective."""
     if not objective.problem.candidates.sites(indices):
         raise InputError("The design takes no reading: none of its sites reads at those times.")
-    each = [design_scores(own, indices) for own in objective.in_turn("Scoring in each scenario")]
+    each = [
+        design_scores(own, indices, with_unknowns)
+        for own in objective.in_turn("Scoring in each scenario")
+    ]
     return gathered_scores(objective, each)
 
 

@@ -23,6 +23,7 @@ from fem_oed.runtime.ranks import has_spare_communicators
 from fem_oed.selection.select import SUBSPACE_METHODS
 from fem_oed.sweeps.route import factor_bytes, whole_bytes
 
+_ERROR = "target_std_posterior"
 _FEW_DRAWS = 4  # that show how the score of a design from one linearisation varies
 
 
@@ -126,18 +127,20 @@ def _scores(
 ) -> Scores:
     """A design's scores in the plan's scenarios, with no sensor lost."""
     objective = CombinedObjective(problem, workspaces(problem, plan, None, reduce), plan, target)
-    return intact_scores(objective, indices).scores
+    return intact_scores(objective, indices, with_unknowns=False).scores
 
 
-def _figures(values: Array, averaged: bool) -> dict[str, Any]:
+def _figures(values: Array, errors: Array | None, averaged: bool) -> dict[str, Any]:
+    """`Scored.draws`, from each draw's value and, for a variance, the target's error."""
     spread = float(values.std(ddof=1))
-    return {
+    figures = {
         "averaged": averaged,
         "values": values.tolist(),
         "mean": float(values.mean()),
         "std": spread,
         "standard_error": spread / len(values) ** 0.5,
     }
+    return figures if errors is None else figures | {_ERROR: errors.tolist()}
 
 
 def _given_entries(draws: Draws, entries: list[dict[str, Any]]) -> list[dict[str, Any]] | None:
@@ -171,10 +174,13 @@ def averaged[T: Scored](
     entries = result.scenarios
     if result.worst_loss:
         entries = _scores(problem, own, target, _survivors(result), reduce)["scenarios"]
+    values, errors = draws.given_weights @ draws.table(entries, "value"), None
+    if _ERROR in entries[0]:
+        errors = np.sqrt(draws.given_weights @ draws.table(entries, _ERROR) ** 2)
     return replace(
         result,
         exact=result.exact and not result.linearised,
-        draws=_figures(draws.given_weights @ draws.table(entries, "value"), True),
+        draws=_figures(values, errors, averaged=True),
         scenarios=_given_entries(draws, result.scenarios),
         combine=draws.given.combine if draws.given else None,
     )
@@ -185,16 +191,19 @@ def spread_over_draws(
 ) -> dict[str, Any] | None:
     """How a design's value varies over a few draws; None, with a warning, if one fails."""
 
-    def value(number: int) -> float:
+    def scores(number: int) -> Scores:
         draw = Draws(problem, plan, range(number, number + 1))
         draw.combine = plan.scenarios.combine if plan.scenarios else "mean"
         own = replace(plan, scenarios=draw)
-        return _scores(problem, own, target, _survivors(design), reduce)["value"]
+        return _scores(problem, own, target, _survivors(design), reduce)
 
     try:
         with muted():
-            values = np.array([value(number) for number in range(_FEW_DRAWS)])
+            found = [scores(number) for number in range(_FEW_DRAWS)]
     except (ComputationError, InputError) as error:
         warn(f"The design could not be tried on draws from the prior. {error}")
         return None
-    return _figures(values, False)
+    errors = (
+        np.array([each["target_std_posterior"] for each in found]) if _ERROR in found[0] else None
+    )
+    return _figures(np.array([each["value"] for each in found]), errors, averaged=False)

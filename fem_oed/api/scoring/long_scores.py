@@ -101,17 +101,25 @@ def _deviations(sums: list[VarianceSum], taken: Mask) -> Deviations:
     )
 
 
-def design_scores(objective: Objective, indices: list[int]) -> ScoredDesign:
-    """Score a design from its own K, or by filters if its record is long and K is not at hand."""
+def design_scores(
+    objective: Objective, indices: list[int], with_unknowns: bool = True
+) -> ScoredDesign:
+    """Score a design from its own K, or by filters if its record is long and K is not at hand.
+
+    An unknown field's standard deviation can take longer than all else, so it may be left out.
+    """
     work = objective.work
     is_long = filters_design(objective, len(work.problem.candidates.sites(indices)))
     if is_long and (searches_long(objective) or not work.knows(objective.scope())):
-        return long_scores(objective, indices)
-    return exact_scores(objective, indices)
+        return long_scores(objective, indices, with_unknowns=with_unknowns)
+    return exact_scores(objective, indices, with_unknowns)
 
 
 def long_scores(
-    objective: Objective, indices: list[int], filters: RecordFilters | None = None
+    objective: Objective,
+    indices: list[int],
+    filters: RecordFilters | None = None,
+    with_unknowns: bool = True,
 ) -> ScoredDesign:
     """Score a design by filters: its own, or the given ones of all candidates."""
     work, problem = objective.work, objective.work.problem
@@ -141,6 +149,7 @@ def long_scores(
     unknowns = {
         name: _deviations([filters.unknown_variance(unknown, range(problem.time.windows))], taken)
         for name, unknown in problem.prior.unknowns.items()
+        if with_unknowns
     }
     target = _deviations(filters.target_variances, taken) if is_variance else None
     scores = Scores(indices=indices, route=FILTER, value=value, phi=phi, phi_strong=strong)

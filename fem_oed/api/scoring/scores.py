@@ -94,7 +94,9 @@ def _deviations(left: Left, removed: float = 0.0) -> Deviations:
     return Deviations(before, after, float(left.std_error), not left.is_lost(prior))
 
 
-def exact_scores(objective: Objective, indices: list[int]) -> ScoredDesign:
+def exact_scores(
+    objective: Objective, indices: list[int], with_unknowns: bool = True
+) -> ScoredDesign:
     """Score a design from its own K."""
     work, everyone = objective.work, range(len(indices))
     candidates = work.problem.candidates
@@ -113,6 +115,7 @@ def exact_scores(objective: Objective, indices: list[int]) -> ScoredDesign:
     unknowns = {
         name: _deviations(posterior.of_unknown(unknown, windows))
         for name, unknown in work.problem.prior.unknowns.items()
+        if with_unknowns
     }
     caveats, target = [gram.covariance.caveat, criterion.caveat], None
     rounding = criterion.rounding(len(indices), value)
