@@ -1,3 +1,5 @@
+from collections import defaultdict
+
 import pytest
 from hypothesis import settings
 from mpi4py import MPI
@@ -5,6 +7,25 @@ from threadpoolctl import threadpool_limits
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--alternate",
+        action="store_true",
+        help="share a test's cases between a run on an even number of ranks and one on an odd",
+    )
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--alternate"):
+        return
+    cases = defaultdict(list)
+    for item in items:
+        cases[item.nodeid.partition("[")[0]].append(item)
+    first = MPI.COMM_WORLD.size % 2
+    items[:] = [item for own in cases.values() for item in own[first::2] or own]
 
 
 def pytest_runtest_setup():
