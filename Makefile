@@ -9,7 +9,7 @@ export CONDA_ALWAYS_YES := true
 export MAMBA_ALWAYS_YES := true
 export CONDA_CHANNEL_PRIORITY := strict
 
-.PHONY: env demo test lint
+.PHONY: env demo test test-slow lint
 
 env: $(STAMP)
 
@@ -22,9 +22,11 @@ $(STAMP): environment.yml
 demo: env
 	MPIEXEC_TIMEOUT=600 "$(PREFIX)/bin/mpirun" -n 2 python demos/advdiff2d.py
 
-test: env
-	"$(PREFIX)/bin/python" -m pytest -q -n 2 --dist loadfile --ignore tests/test_ranks.py
-	"$(PREFIX)/bin/python" -m pytest -q tests/test_ranks.py
+test: MARKED := not slow
+test-slow: MARKED := slow
+test test-slow: env
+	"$(PREFIX)/bin/python" -m pytest -q -m "$(MARKED)" -n 2 --dist loadfile --ignore tests/test_ranks.py
+	"$(PREFIX)/bin/python" -m pytest -q -m "$(MARKED)" tests/test_ranks.py
 
 lint: env
 	"$(PREFIX)/bin/ruff" check .

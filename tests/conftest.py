@@ -10,22 +10,17 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--alternate",
-        action="store_true",
-        help="share a test's cases between a run on an even number of ranks and one on an odd",
-    )
+    parser.addoption("--one-case", action="store_true", help="of each test; the ranks choose it")
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--alternate"):
+    if not config.getoption("--one-case"):
         return
     cases = defaultdict(list)
     for item in items:
         cases[item.nodeid.partition("[")[0]].append(item)
-    first = MPI.COMM_WORLD.size % 2
-    items[:] = [item for own in cases.values() for item in own[first::2] or own]
+    items[:] = [own[MPI.COMM_WORLD.size % len(own)] for own in cases.values()]
 
 
 def pytest_runtest_setup():

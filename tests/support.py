@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 BIN = Path(sys.executable).parent
@@ -30,3 +32,12 @@ def run(*arguments, ranks=1, cwd=None, timeout=180, env=None):
 def command(*arguments, **options):
     """Run `fem-oed`."""
     return run("-m", "fem_oed", *arguments, **options)
+
+
+def seeds(count, on_ranks=()):
+    """Cases for a seeded test. Those of the second half are slow, unless they run on ranks too."""
+    marks = (
+        pytest.mark.ranks if seed in on_ranks else [pytest.mark.slow] * (2 * seed >= count)
+        for seed in range(count)
+    )
+    return [pytest.param(seed, marks=mark) for seed, mark in enumerate(marks)]

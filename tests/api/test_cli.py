@@ -120,6 +120,7 @@ def test_settings_give_what_an_edited_file_gives(fem_oed, tmp_path):
     assert changed["case"] == expected["case"]
 
 
+@pytest.mark.slow
 def test_the_leaks_example_finds_its_leak(fem_oed):
     assert fem_oed("init", ".", "--example", "leaks")[0] == 0
     status, output, errors = fem_oed("assimilate", "case.toml", "--no-plot")

@@ -9,6 +9,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 from joint import GRIDS, SITES, Joint, Mixture
+from support import seeds
 
 import fem_oed as oed
 from fem_oed.api.scoring import long_route
@@ -162,7 +163,7 @@ AIMS = [("eig", None), ("variance", "region"), ("eig", "unknowns"), ("variance",
 AIMS += [("variance", "points"), ("eig", None), ("eig", "mean of points"), ("variance", "sites")]
 
 
-@pytest.mark.parametrize("seed", [0, 1, pytest.param(2, marks=pytest.mark.ranks), *range(3, 15)])
+@pytest.mark.parametrize("seed", seeds(15, on_ranks=(2,)))
 def test_auto_finds_and_proves_the_best_design(seed, monkeypatch):
     asked = request(seed, monkeypatch)
     arguments, constraints = asked.aim_at(*AIMS[seed % len(AIMS)]), asked.constraints()

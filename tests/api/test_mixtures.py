@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 from joint import FIELDS, GRIDS, NUMBERS, SITES, TARGET_POINTS, Joint, Mixture, assimilated
+from support import seeds
 
 import fem_oed as oed
 from fem_oed.linalg.matrices import dense
@@ -16,10 +17,6 @@ from fem_oed.sweeps import rounding, route
 
 DESIGN, TRIPLES = [4, 1, 2], list(combinations(range(len(SITES)), 3))
 close = partial(pytest.approx, rel=1e-7, abs=1e-12)
-
-
-def seeds(count, on_ranks=(1,)):
-    return [pytest.param(i, marks=[pytest.mark.ranks] * (i in on_ranks)) for i in range(count)]
 
 
 def mixture(seed, monkeypatch):
@@ -155,7 +152,7 @@ def test_with_no_readings_the_estimate_is_the_prior(seed, monkeypatch):
     assert np.allclose(samples.std(axis=2).T, std, rtol=4.5 / np.sqrt(4000), atol=1e-7)
 
 
-@pytest.mark.parametrize("seed", seeds(6, on_ranks=()))
+@pytest.mark.parametrize("seed", seeds(6))
 def test_every_formulation_has_the_same_determinant_or_says_why_not(seed):
     mix = Mixture(seed, cells=2, **{"error": "smooth"} if seed % 2 else {})
     system, phi = System(mix.problem, DESIGN), Joint(mix).phi(DESIGN)
@@ -195,6 +192,7 @@ def test_a_flat_prior_keeps_its_digits():
     assert result.exact and result.value == close(2 * np.log(1e7 / least_squares))
 
 
+@pytest.mark.slow
 def test_twin_experiments_cover_the_true_rates():
     mix = Mixture(0, grid=GRIDS[0], unknowns={"leak": None, "flux": 0.4}, bias=True, error="smooth")
     joint, rng, inside = Joint(mix), np.random.default_rng(1), []

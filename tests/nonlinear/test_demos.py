@@ -23,6 +23,7 @@ def test_gauss_newton_follows_lorenz96_and_one_linearisation_does_not():
     assert error(30) < demo["NOISE"] < error(1)
 
 
+@pytest.mark.slow
 def test_the_crosswind_from_the_command_line(tmp_path):
     def result(name, *flags):
         case = ROOT / "demos" / "crosswind" / "case.toml"

@@ -31,12 +31,14 @@ def tables(folder, name):
     return list(json.loads((folder / f"{name}.json").read_text("utf-8")).values())
 
 
+@pytest.mark.slow
 def test_every_table_and_figure_is_written(folder):
     figures = {f"{name}-{d}d" for name in ("designs", "sensors", "estimators") for d in (1, 2)}
     assert {path.stem for path in folder.glob("*.png")} == figures | {"setup-2d", "snapshots-2d"}
     assert len(list(folder.glob("*.md"))) == len(list(folder.glob("*.json"))) == 8
 
 
+@pytest.mark.slow
 def test_every_preconditioner_reaches_the_same_estimate(folder):
     tight = [row for row in tables(folder, "cg")[0] if row["tolerance"] == 1e-8]
     assert [row["preconditioner"] for row in tight] == ["none", "prior", "gram"]
@@ -44,6 +46,7 @@ def test_every_preconditioner_reaches_the_same_estimate(folder):
 
 
 @pytest.mark.parametrize("name", ["estimators-1d", "estimators-2d"])
+@pytest.mark.slow
 def test_the_trials_give_what_lanczos_does(folder, name):
     for row in tables(folder, name)[1]:
         assert row["converged"]
@@ -51,6 +54,7 @@ def test_the_trials_give_what_lanczos_does(folder, name):
 
 
 @pytest.mark.parametrize("name", ["designs-1d", "designs-2d"])
+@pytest.mark.slow
 def test_no_design_exceeds_the_bound(folder, name):
     for rows in tables(folder, name):
         phi = {row["method"]: row["Φ"] for row in rows}
@@ -58,6 +62,7 @@ def test_no_design_exceeds_the_bound(folder, name):
         assert max(phi.values()) <= rows[0]["upper bound"] * (1 + 1e-9)
 
 
+@pytest.mark.slow
 def test_the_weak_criterion_falls_to_the_strong(folder):
     rows = tables(folder, "weak-to-strong")[0]
     gaps = [row["gks weak Φ"] - row["gks strong Φ"] for row in rows]

@@ -19,6 +19,7 @@ def test_the_town_s_air_is_the_region_s_plus_its_roads():
     assert means[problem.sensors.indices(["North 2"])] == pytest.approx(20 + ring_road, abs=1.5)
 
 
+@pytest.mark.slow
 def test_wall():
     design = oed.place(oed.load_case(ROOT / "demos" / "wall3d" / "case.toml"), time_limit=100)
     assert design.warnings == [] and design.proved_optimal

@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 from joint import GRIDS, NUMBERS, SITES, TARGET_POINTS, Joint, Mixture, assimilated
+from support import seeds
 
 import fem_oed as oed
 from fem_oed.api.placing import long_search
@@ -16,10 +17,6 @@ from fem_oed.records import reduction, sensor_chain
 DESIGN, TRIPLES = [4, 1, 2], list(combinations(range(len(SITES)), 3))
 close = partial(pytest.approx, rel=1e-7, abs=1e-12)
 agree = partial(np.allclose, rtol=1e-6, atol=1e-7)
-
-
-def seeds(count, on_ranks=(1, 2, 3)):
-    return [pytest.param(i, marks=[pytest.mark.ranks] * (i in on_ranks)) for i in range(count)]
 
 
 @pytest.fixture
@@ -43,7 +40,7 @@ def within(error):
     return partial(pytest.approx, rel=1e-7, abs=5 * error + 1e-12)
 
 
-@pytest.mark.parametrize("seed", seeds(12))
+@pytest.mark.parametrize("seed", seeds(12, on_ranks=(1, 2, 3)))
 def test_scores(seed, mixture):
     mix, joint = mixture
     result = oed.evaluate(mix.problem, DESIGN)
@@ -68,7 +65,7 @@ def test_scores(seed, mixture):
             assert found.value == close(joint.information(rows, DESIGN))
 
 
-@pytest.mark.parametrize("seed", seeds(9))
+@pytest.mark.parametrize("seed", seeds(9, on_ranks=(1, 2, 3)))
 def test_posteriors(seed, mixture, monkeypatch):
     if seed % 3 == 2:
         monkeypatch.setattr(long_variances, "is_small", lambda prior: False)
@@ -123,7 +120,7 @@ def test_sites_that_are_not_read_need_no_place_in_the_chain(seed, monkeypatch):
     assert estimate.prior_std**2 == close(prior)
 
 
-@pytest.mark.parametrize("seed", seeds(2, on_ranks=()))
+@pytest.mark.parametrize("seed", seeds(2))
 def test_samples_with_and_without_readings(seed, mixture):
     mix, joint = mixture
     readings = (joint.forecast @ joint.read.T)[mix.observed]
@@ -161,7 +158,7 @@ def test_a_search_on_a_stand_in_proves_nothing_and_scores_the_record(seed, mixtu
     monkeypatch.setattr(long_search, "_AFFORDABLE", 0)
     mix, joint = mixture
     for name, (target, rows) in list(joint.targets().items())[seed % 2 :: 2]:
-        design = oed.place(mix.problem, 3, criterion="variance", target=target)
+        design = oed.place(mix.problem, 3, criterion="variance", target=target, draws=0)
         assert "searched on" in design.route, name
         assert (design.proved_optimal, design.upper_bound) == (False, None)
         assert design.value == close(np.subtract(*joint.variance(rows, design.indices)))

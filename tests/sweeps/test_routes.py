@@ -96,7 +96,12 @@ def test_a_basis_that_fills_the_space_stays_right(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "where"), [("Dirichlet", "region"), ("irregular", "region"), ("Dirichlet", "points")]
+    ("name", "where"),
+    [
+        ("Dirichlet", "region"),
+        pytest.param("irregular", "region", marks=pytest.mark.slow),
+        ("Dirichlet", "points"),
+    ],
 )
 def test_reduced_variance_criterion(monkeypatch, name, where):
     problem = large(**VARIANTS[name])
