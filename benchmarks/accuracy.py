@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import fem_oed as oed
 from fem_oed.api.scoring.objective import information
-from fem_oed.api.scoring.workspace import Workspace
+from fem_oed.api.workspace import Workspace
 from fem_oed.operators.uncertainty import MODEL_ERROR
 from fem_oed.runtime.console import logger
 

@@ -63,6 +63,7 @@ def test_public_names_arguments_and_flags_are_still_there():
 @pytest.mark.parametrize(
     "address",
     [
+        "api.workspace:Workspace",
         "criteria.costs",
         "criteria.propositions",
         "fem.location:locate",

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import fem_oed as oed
-from fem_oed.api.scoring.workspace import Workspace
+from fem_oed.api.workspace import Workspace
 from fem_oed.criteria.information import Information
 from fem_oed.report import style
 from fem_oed.runtime.arrays import Array

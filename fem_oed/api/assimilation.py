@@ -17,7 +17,7 @@ from fem_oed.api.evaluation import design_indices, design_mask
 from fem_oed.api.results.estimate import Estimate
 from fem_oed.api.results.result import working_on
 from fem_oed.api.scoring.ensemble_scores import is_ensemble
-from fem_oed.api.scoring.workspace import Workspace
+from fem_oed.api.workspace import Workspace
 from fem_oed.assimilation.map_estimate import PRECONDITIONERS
 from fem_oed.fitting.validation import scored
 from fem_oed.linalg.draws import normal

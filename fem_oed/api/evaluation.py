@@ -19,7 +19,7 @@ from fem_oed.api.scoring.ensemble_scores import EnsembleObjective, is_ensemble, 
 from fem_oed.api.scoring.expected_error import expected_error
 from fem_oed.api.scoring.objective import CRITERIA
 from fem_oed.api.scoring.sampled_phi import NESTED, by_nested_runs, by_probes
-from fem_oed.api.scoring.workspace import Workspace
+from fem_oed.api.workspace import Workspace
 from fem_oed.criteria.estimators import ESTIMATORS, MAX_ITERATIONS
 from fem_oed.operators.plan import Plan, Target
 from fem_oed.operators.problem import Problem

@@ -9,8 +9,8 @@ from problems import case, square
 from support import DATA
 
 import fem_oed as oed
+from fem_oed.api import workspace
 from fem_oed.api.pictures.design import std_scene
-from fem_oed.api.scoring import workspace
 from fem_oed.criteria import criterion
 from fem_oed.report.wording import moment
 

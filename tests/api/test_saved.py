@@ -5,7 +5,7 @@ import pytest
 from problems import EXPECTED, edited
 
 import fem_oed as oed
-from fem_oed.api.scoring import saved, workspace
+from fem_oed.api import saved, workspace
 
 GREEDY = pytest.approx(EXPECTED["small2d"]["k=4"]["greedy"])
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from problems import errors_by_time
 
 import fem_oed as oed
-from fem_oed.api.scoring.workspace import Workspace
+from fem_oed.api.workspace import Workspace
 from fem_oed.runtime.ranks import on_root
 from fem_oed.selection.select import METHODS
 

@@ -5,7 +5,7 @@ import pytest
 from problems import NOISE, Dense, square
 
 import fem_oed as oed
-from fem_oed.api.scoring.workspace import Workspace
+from fem_oed.api.workspace import Workspace
 from fem_oed.criteria.information import Information
 from fem_oed.criteria.matrices.blocks import DenseBlocks
 from fem_oed.operators.models.reduced import Shift

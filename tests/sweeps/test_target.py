@@ -6,7 +6,7 @@ from joint import SITES, Joint, Mixture
 from problems import square
 
 import fem_oed as oed
-from fem_oed.api.scoring.workspace import Workspace
+from fem_oed.api.workspace import Workspace
 from fem_oed.sweeps import chooser, effort, route
 from fem_oed.sweeps.targets import fields, forward_space, tested_space
 

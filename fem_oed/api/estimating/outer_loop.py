@@ -9,7 +9,7 @@ import numpy as np
 from fem_oed.api.estimating.long_estimate import long_map_estimate
 from fem_oed.api.estimating.short_estimate import short_map_estimate
 from fem_oed.api.estimating.solution import Request, Solution
-from fem_oed.api.scoring.workspace import Workspace
+from fem_oed.api.workspace import Workspace
 from fem_oed.assimilation.map_estimate import MapEstimate
 from fem_oed.nonlinear.gauss_newton import GaussNewton
 from fem_oed.operators.problem import Problem

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_oed.api.estimating.solution import Request, Solution
 from fem_oed.api.scoring.objective import target_numbers
-from fem_oed.api.scoring.workspace import Workspace
+from fem_oed.api.workspace import Workspace
 from fem_oed.assimilation.conditioning import Conditioning, conditioning_on
 from fem_oed.assimilation.map_estimate import MapEstimate, map_estimate
 from fem_oed.assimilation.posterior import Posterior

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from fem_oed.api.scoring.long_route import is_long
-from fem_oed.api.scoring.workspace import Workspace
+from fem_oed.api.workspace import Workspace
 from fem_oed.assimilation.map_estimate import MapEstimate
 from fem_oed.assimilation.variances import Variances
 from fem_oed.fitting.precision import Precision

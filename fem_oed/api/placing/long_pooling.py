@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from fem_oed.api.scoring.objective import Objective, TargetVariance
-from fem_oed.api.scoring.workspace import Workspace
+from fem_oed.api.workspace import Workspace
 from fem_oed.criteria.matrices.blocks import FactoredBlocks
 from fem_oed.criteria.pooled import Pooled
 from fem_oed.operators.problem import Problem

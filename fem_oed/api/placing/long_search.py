@@ -15,7 +15,7 @@ from fem_oed.api.scoring.long_scores import (
     require_scorable,
 )
 from fem_oed.api.scoring.objective import Objective, TargetVariance
-from fem_oed.api.scoring.workspace import Workspace
+from fem_oed.api.workspace import Workspace
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.endless.rate import information_rate
 from fem_oed.criteria.weighted_sum import WeightedSum

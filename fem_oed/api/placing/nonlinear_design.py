@@ -19,7 +19,7 @@ from fem_oed.api.scoring.draws import (
 from fem_oed.api.scoring.ensemble_scores import EnsembleObjective, is_ensemble
 from fem_oed.api.scoring.long_scores import design_scores
 from fem_oed.api.scoring.objective import Objective
-from fem_oed.api.scoring.workspace import Workspace
+from fem_oed.api.workspace import Workspace
 from fem_oed.operators.plan import Plan, Target
 from fem_oed.operators.problem import Problem
 from fem_oed.runtime.console import muted, phase

@@ -10,7 +10,7 @@ import numpy as np
 from fem_oed.api.placing.goal import check_goal
 from fem_oed.api.scoring.combined import CombinedObjective
 from fem_oed.api.scoring.combined_scores import require_survivors
-from fem_oed.api.scoring.workspace import plan_of
+from fem_oed.api.workspace import plan_of
 from fem_oed.criteria.failures import count_losses
 from fem_oed.operators.plan import Limit, Plan
 from fem_oed.operators.problem import Problem

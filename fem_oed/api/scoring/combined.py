@@ -11,7 +11,7 @@ import numpy as np
 from fem_oed.api.results.result import working_on
 from fem_oed.api.scoring.long_route import filters_design
 from fem_oed.api.scoring.objective import Objective, TargetVariance, objective_of
-from fem_oed.api.scoring.workspace import Workspace
+from fem_oed.api.workspace import Workspace
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.failures import AfterFailures
 from fem_oed.criteria.minimum import Minimum

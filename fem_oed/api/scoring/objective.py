@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_oed.api.scoring.workspace import Scope, Workspace
+from fem_oed.api.workspace import Scope, Workspace
 from fem_oed.criteria.criterion import Criterion
 from fem_oed.criteria.difference import InformationDifference
 from fem_oed.criteria.information import Information

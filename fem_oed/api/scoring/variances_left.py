@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_oed.api.scoring.objective import target_numbers
-from fem_oed.api.scoring.workspace import Workspace
+from fem_oed.api.workspace import Workspace
 from fem_oed.assimilation.conditioning import conditioning_on
 from fem_oed.assimilation.mean_prior_variance import mean_prior_variance
 from fem_oed.assimilation.posterior import Posterior

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fem_oed.api.scoring.saved import Saved
+from fem_oed.api.saved import Saved
 from fem_oed.criteria.matrices.blocks import BlockMatrix, DenseBlocks, FactoredBlocks
 from fem_oed.operators.plan import Plan, Target
 from fem_oed.operators.problem import Problem

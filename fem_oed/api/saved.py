@@ -25,7 +25,7 @@ def _source_digest(package: Path) -> str:
 
 
 # Read now, so that a file edited during a run does not lend its hash to the old code's results.
-_SOURCE = _source_digest(Path(__file__).parents[2])
+_SOURCE = _source_digest(Path(__file__).parents[1])
 
 
 def _libraries() -> list[Any]:
