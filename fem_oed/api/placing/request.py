@@ -55,15 +55,19 @@ def plan_with(problem: Problem, given: dict[str, Any]) -> tuple[Plan, dict[str, 
     return replace(plan_of(problem), **overrides), overrides
 
 
+def having_status(problem: Problem, status: str, given: Sequence[int | str]) -> list[int]:
+    """The candidates that have a status of their own, and those that a plan gives it."""
+    candidates = problem.candidates
+    marked = {index for index, own in enumerate(candidates.status) if own == status}
+    return sorted(marked.union(candidates.indices(listed(status, given))))
+
+
 def constraints_of(problem: Problem, plan: Plan) -> Constraints:
     """The plan's constraints, with those that the sites' own status sets."""
     candidates = problem.candidates
 
-    def having(status: str, given: Sequence[int | str]) -> list[int]:
-        marked = {index for index, own in enumerate(candidates.status) if own == status}
-        return sorted(marked.union(candidates.indices(listed(status, given))))
-
-    fixed, forbidden = having("fixed", plan.fixed), having("forbidden", plan.forbidden)
+    fixed = having_status(problem, "fixed", plan.fixed)
+    forbidden = having_status(problem, "forbidden", plan.forbidden)
     if not isinstance(plan.limits, Sequence) or not all(isinstance(e, Limit) for e in plan.limits):
         raise InputError('limits must be a list of Limit, such as [Limit("type", at_most=2)].')
     limits = [

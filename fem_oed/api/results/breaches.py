@@ -1,22 +1,16 @@
 """The ways in which a given design breaks a plan's constraints."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
-from fem_oed.api.placing.request import listed
+from fem_oed.api.placing.request import having_status
 from fem_oed.api.results.scored import Scored
 from fem_oed.operators.plan import Plan
 from fem_oed.operators.problem import Problem
 from fem_oed.report.wording import counted, money, number, some_of
 from fem_oed.runtime.errors import InputError
 from fem_oed.selection.constraints import Constraints
-
-
-def _having(problem: Problem, status: str, given: Sequence[int | str]) -> set[int]:
-    candidates = problem.candidates
-    marked = {index for index, own in enumerate(candidates.status) if own == status}
-    return marked.union(candidates.indices(listed(status, given)))
 
 
 def _too_close(problem: Problem, plan: Plan, design: list[int], fixed: set[int]) -> list[str]:
@@ -42,10 +36,10 @@ def _breaches(problem: Problem, plan: Plan, design: list[int]) -> Iterator[str]:
     cost = float(candidates.costs[design].sum())
     if plan.budget is not None and cost > plan.budget * (1 + 1e-9):
         yield f"It costs {money(cost)}, where the budget is {money(plan.budget)}."
-    fixed = _having(problem, "fixed", plan.fixed)
+    fixed = set(having_status(problem, "fixed", plan.fixed))
     if missing := sorted(fixed - chosen):
         yield f"It leaves out the installed {some_of([candidates.names[i] for i in missing])}."
-    if barred := sorted(chosen & _having(problem, "forbidden", plan.forbidden)):
+    if barred := sorted(chosen.intersection(having_status(problem, "forbidden", plan.forbidden))):
         yield f"It uses the forbidden {some_of([candidates.names[i] for i in barred])}."
     if plan.min_spacing and (pairs := _too_close(problem, plan, design, fixed)):
         spacing = f"{plan.min_spacing:g} {problem.report.length_unit or ''}".strip()
