@@ -78,6 +78,8 @@ class _Given(Model):
         comm: The ranks. Rank 0 holds the state.
     """
 
+    is_given_runs = True
+
     def __init__(self, values: Array, time: TimeGrid, comm: MPI.Comm) -> None:
         super().__init__(layout := Layout.on_root(comm, values.shape[2]), time)
         self.members, self._means = len(values), values.mean(axis=0)[:, layout.owned]

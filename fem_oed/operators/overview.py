@@ -29,7 +29,9 @@ def overview(problem: "Problem") -> Table:
     if time.times[-1] > read[-1]:
         times += f", with a forecast to {time_name(time, time.times[-1])}"
     noise_range = _span(f"{noise.min():.3g}", f"{noise.max():.3g}")
-    uncertain = (_UNCERTAIN.get(name, name) for name in problem.prior.names)
+    uncertain = [_UNCERTAIN.get(name, name) for name in problem.prior.names]
+    if model.is_given_runs:  # whose background is only a placeholder
+        uncertain = [f"the {model.members:,} members carry all that is uncertain"]
     return Table(
         [
             ["State", state],

@@ -108,6 +108,12 @@ def test_the_ensemble_smoother_agrees_with_the_exact_posterior_within_its_error(
         assert np.abs(found.std / std - 1).max() < 4 * found.ensemble["std_error"]
 
 
+def test_only_given_members_are_said_to_carry_what_is_uncertain():
+    summary = given(given_members(50, 1))._repr_html_()
+    assert "the 50 members carry all that is uncertain" in summary and "initial" not in summary
+    assert "the initial state" in boxed(members=50)._repr_html_()
+
+
 def test_a_large_box_with_no_adjoint_is_an_ensemble():
     box = oed.NonlinearBlackBox(lambda u, _: np.tanh(u), 1001, oed.TimeGrid(1, windows=1))
     problem = oed.Problem(box, background=oed.White(1.0), sensors=oed.Sensors(np.eye(3, 1001), 1))

@@ -107,6 +107,7 @@ class Model:
         is_linear: False for a nonlinear model, which has no windows until it is linearised.
         linearised: Whether the windows are tangents of a nonlinear model.
         members: The size of the ensemble that stands for the model, if it is not to be linearised.
+        is_given_runs: Whether it stands for given runs, whose members carry all that is uncertain.
         concerns: What may spoil a result, in words.
     """
 
@@ -118,6 +119,7 @@ class Model:
     is_linear = True
     linearised = False
     members: int | None = None
+    is_given_runs = False
 
     def __init__(self, layout: Layout, time: TimeGrid) -> None:
         self.scheme, self.layout, self.time = scheme_of(time), layout, time
