@@ -223,7 +223,10 @@ def headlines(record: Record) -> Iterator[tuple[str, str]]:
     change = site_error(record | {"exact": True}).removeprefix("from ").replace(" to ", " → ")
     yield roughly + change, "error at the candidate sites"
     if held_out := record.get("validation"):
-        yield amount(held_out["rmse"], stated(record, "unit")), "error on readings held out"
+        yield (
+            amount(held_out["rmse"], stated(record, "unit")),
+            "prediction error of readings held out",
+        )
 
 
 def _about_limit(record: Record) -> Iterator[str]:

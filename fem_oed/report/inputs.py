@@ -226,6 +226,10 @@ def _text(record: Record, section: str, name: str, key: str, value: Any) -> str:
     return f"{value_words(key, value)} {unit}".rstrip()
 
 
+def _fixes_values(model: Record) -> bool:
+    return any(each.get("dirichlet") is not None for each in model.get("boundary") or ())
+
+
 def _rows(record: Record, section: str, name: str, table: Record) -> Iterator[list[str]]:
     for key, value in table.items():
         if section == "parameters":
@@ -234,6 +238,7 @@ def _rows(record: Record, section: str, name: str, table: Record) -> Iterator[li
             value in (None, [], {})
             or f"{section}.{key}" in _ELSEWHERE
             or (key in _IDLE and value in (0, "none"))
+            or (key == "pin_dirichlet" and not _fixes_values(table))
         ):
             yield [capital(_label(section, key)), _text(record, section, name, key, value)]
 

@@ -130,6 +130,13 @@ def test_a_smaller_design_is_named_if_it_does_nearly_as_well(tmp_path, record, v
     assert ("with 2 sensors, at a cost of 5, there is 2.5% less information" in text) == is_named
 
 
+@pytest.mark.parametrize("condition", ["dirichlet", "flux"])
+def test_fixed_values_are_called_certain_only_if_there_are_any(record, condition):
+    model = {"boundary": [{"where": "all", condition: 0}], "pin_dirichlet": True}
+    [(_, table)] = input_tables(record | {"case": {"model": model}})
+    assert ("Fixed boundary values are certain" in dict(table.rows)) == (condition == "dirichlet")
+
+
 def test_the_inputs_are_in_words(record):
     record["report"] = {"unit": "mg/l", "length_unit": "m", "unknown_units": {"my_leak": "g/s"}}
     record["case"] = {

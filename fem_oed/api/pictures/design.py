@@ -84,7 +84,7 @@ class DesignPictures:
             warn(f"The report has no map of the standard deviation. {error}")
             return None, ""
         note = std_note(found)
-        note += " They are for the linearised model." * problem.linearised
+        note += " They are for the model linearised about the prior mean." * problem.linearised
         if scenario is not None:
             which = "is the worst" if self.design.combine == "worst" else "has the greatest weight"
             note = f"This is the scenario “{scenario}”, which {which}. {note}"

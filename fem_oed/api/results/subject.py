@@ -50,4 +50,6 @@ def column_names(problem: Problem, subject: dict[str, Any], columns: int) -> lis
     names = problem.sensors.names if subject["kind"] == "sites" else subject["names"]
     if len(names) == columns:
         return list(names)
+    if columns == 1:
+        return ["the target"]
     return [f"value {number} of the target" for number in range(1, columns + 1)]  # of components

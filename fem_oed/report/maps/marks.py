@@ -42,7 +42,11 @@ def legend(marks: Marks, across: int) -> list[Image]:
     if _are_dots(marks):
         target = stamps.marker("square", style.TARGET, 18)
     if marks.target_unknowns:
-        entries.append(stamps.entry(target, f"Target: {_listed(marks.target_unknowns)}"))
+        words = f"Target: {_listed(marks.target_unknowns)}"
+        is_drawn = any(name in unknowns for name in marks.target_unknowns)
+        entries.append(
+            stamps.entry(target, words) if is_drawn else stamps.text(words, colour=style.TARGET)
+        )
     if marks.target_points is not None:
         count = len(marks.target_points)
         entries.append(

@@ -101,7 +101,10 @@ def time_axis(axes: Axes, record: Record, times: ArrayLike) -> Array:
     # Matplotlib's dates end with the year 9999, and do not resolve less than a second well.
     if start is None or start.year + days.max() / 365 > 9000 or 0 < days.max() < 1e-4:
         axes.set_xlabel("Time")
-        axes.locator_params(axis="x", nbins=5)
+        if np.ptp(times) == 0:
+            axes.set_xticks(times[:1], [f"{times[0]:.6g}"])
+        else:
+            axes.locator_params(axis="x", nbins=5)
         return times
     places = dates.date2num(start.replace(tzinfo=None)) + days
     if np.ptp(days) == 0:
