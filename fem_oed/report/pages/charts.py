@@ -54,10 +54,22 @@ def chart(question: str, draw: Callable[[Axes], str], size: tuple[float, float] 
         figure = Figure(figsize=size)
         # Fixed margins: a layout engine would draw each chart twice.
         bottom, top = 0.52 / size[1], 0.3 / size[1]
-        answer = draw(figure.add_axes((0.17, bottom, 0.78, 1 - bottom - top)))
+        axes = figure.add_axes((0.17, bottom, 0.78, 1 - bottom - top))
+        answer = draw(axes)
+        _leave_room_for_label(axes)
         svg = io.BytesIO()
         figure.savefig(svg, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Type"]))
     return Chart(question, answer, svg.getvalue())
+
+
+def _leave_room_for_label(axes: Axes) -> None:
+    """Widen the left margin where long numbers would push the y axis's label off the chart."""
+    if not axes.get_ylabel():
+        return
+    numbers = axes.yaxis.get_major_formatter().format_ticks(axes.get_yticks().tolist())
+    box = axes.get_position()
+    left = max(box.x0, 0.08 + 0.019 * max(map(len, numbers), default=0))
+    axes.set_position((left, box.y0, box.x1 - left, box.height))
 
 
 def size_for(rows: int) -> tuple[float, float]:
