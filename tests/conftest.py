@@ -10,7 +10,7 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--one-case", action="store_true", help="of each test; the ranks choose it")
+    parser.addoption("--one-case", action="store_true", help="run only the first case of each test")
 
 
 @pytest.hookimpl(trylast=True)
@@ -20,7 +20,7 @@ def pytest_collection_modifyitems(config, items):
     cases = defaultdict(list)
     for item in items:
         cases[item.nodeid.partition("[")[0]].append(item)
-    items[:] = [own[MPI.COMM_WORLD.size % len(own)] for own in cases.values()]
+    items[:] = [own[0] for own in cases.values()]
 
 
 def pytest_runtest_setup():

@@ -1,11 +1,13 @@
-"""Every test marked `ranks` runs again on 2 and 3 ranks: first one case of each, then all."""
+"""Every test marked `ranks` runs again under MPI: one case of each quickly, and then all."""
 
 import pytest
 from support import ROOT, run
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-@pytest.mark.parametrize("cases", ["one", pytest.param("all", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("ranks", "cases"),
+    [(2, "one"), *(pytest.param(ranks, "all", marks=pytest.mark.slow) for ranks in (2, 3))],
+)
 def test_marked_tests_pass_under_mpi(ranks, cases):
     options = ["-x", "-q", "-m", "ranks", "-p", "no:cacheprovider"]
     options += ["--one-case"] * (cases == "one")

@@ -70,7 +70,8 @@ class Places:
 
     def _by_name(self, name: str) -> list[float]:
         if name not in self.named:
-            mend = suggestion(name, self.named) if self.named else "Give its coordinates."
+            mend = "Only an outline names points, so give its coordinates."
+            mend = suggestion(name, self.named) if self.named else mend
             raise InputError(f"there is no Point called {quoted(name)} in mesh.outline. {mend}")
         if len(found := self.named[name]) > 1:
             raise InputError(f"{len(found)} points are called {quoted(name)}. Name each apart.")
