@@ -9,9 +9,7 @@ import numpy as np
 from fem_oed.api.estimating.diagnostics import diagnostics
 from fem_oed.api.estimating.ensemble_estimate import ensemble_solution
 from fem_oed.api.estimating.given_readings import readings_table
-from fem_oed.api.estimating.long_estimate import long_solution
 from fem_oed.api.estimating.outer_loop import Outcome, outer_loop
-from fem_oed.api.estimating.short_estimate import short_solution
 from fem_oed.api.estimating.solution import Request
 from fem_oed.api.evaluation import design_indices, design_mask
 from fem_oed.api.results.estimate import Estimate
@@ -119,9 +117,7 @@ def _solved(request: Request, outer: int) -> Outcome:
     """By an ensemble, or by Gauss-Newton around the linear solve that suits the record."""
     problem = request.system.problem
     if not is_ensemble(problem):
-        return outer_loop(
-            request, outer, lambda r: (long_solution if r.is_long else short_solution)(r)
-        )
+        return outer_loop(request, outer)
     if outer > 1:
         raise CapabilityError(
             "An ensemble's estimate is linear in the readings, and takes no outer iterations. They "

@@ -8,7 +8,7 @@ import numpy as np
 from fem_oed.assimilation.low_rank_model import GrowingBlock, LowRankModel, Source
 from fem_oed.assimilation.low_rank_posterior import Combination, LowRankPosterior, SlotCovariance
 from fem_oed.assimilation.posterior import Posterior
-from fem_oed.linalg.draws import signs
+from fem_oed.linalg.draws import signs, standard_error
 from fem_oed.linalg.layout import Layout
 from fem_oed.linalg.operator import Operator
 from fem_oed.operators.uncertainty import Uncertainty
@@ -182,7 +182,7 @@ def traces(
         changes.append(abs(total - before))
         # Changes at the nodes can cancel in a sum, so one small change proves little.
         remaining = max(_remaining(changes), max(changes[-2:]) / 5)
-        error = float(np.hypot(remaining, estimates.std(ddof=1) / np.sqrt(_PROBES)))
+        error = float(np.hypot(remaining, standard_error(estimates)))
         if error <= TOLERANCE * total or is_last:
             missed = sum(layout.dots(miss, weight @ miss)[0] for _, miss in model.misses(times))
             error = max(error, float(missed))

@@ -1,9 +1,7 @@
 """The prior variance of an unknown field, averaged over its domain."""
 
-import numpy as np
-
 from fem_oed.criteria.estimators import leave_one_out
-from fem_oed.linalg.draws import normal
+from fem_oed.linalg.draws import normal, standard_error
 from fem_oed.linalg.sizing import DENSE_LIMIT
 from fem_oed.operators.uncertainty import Uncertainty
 
@@ -29,4 +27,4 @@ def mean_prior_variance(unknown: Uncertainty, seed: int) -> tuple[float, float]:
         return scale * float(layout.dots(columns, average @ columns).sum()), 0.0
     probes = normal(factor.cols, _PROBES, seed, "field variance")
     estimates = leave_one_out(factor.cols, probes, factor.T @ (average @ (factor @ probes)))
-    return scale * estimates.mean(), scale * estimates.std(ddof=1) / np.sqrt(_PROBES)
+    return scale * estimates.mean(), scale * standard_error(estimates)

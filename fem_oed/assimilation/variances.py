@@ -9,7 +9,7 @@ import numpy as np
 from fem_oed.assimilation.low_rank_variances import nodal_variances, suits_low_rank, traces
 from fem_oed.assimilation.posterior import Posterior
 from fem_oed.assimilation.prior_covariances import is_small, slot_covariances, weighted_trace
-from fem_oed.linalg.draws import worst_std_error
+from fem_oed.linalg.draws import standard_error, worst_std_error
 from fem_oed.linalg.layout import chunks
 from fem_oed.linalg.operator import Operator
 from fem_oed.runtime.arrays import Array
@@ -146,4 +146,4 @@ def region_variance(
         if error < total * np.sqrt(2 / SAMPLES):  # which samples are sure to reach
             return total / len(times), error / len(times)
     totals = _sampled(posterior, times, weight, SAMPLES, seed)[1] / len(times)
-    return float(totals.mean()), float(totals.std(ddof=1) / np.sqrt(SAMPLES))
+    return float(totals.mean()), standard_error(totals)

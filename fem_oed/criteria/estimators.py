@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cholesky, eigvalsh, solve_triangular
 
-from fem_oed.linalg.draws import normal, signs
+from fem_oed.linalg.draws import normal, signs, standard_error
 from fem_oed.linalg.lanczos import Lanczos, lanczos
 from fem_oed.linalg.layout import Layout, chunks
 from fem_oed.linalg.operator import Operator
@@ -72,7 +72,7 @@ def probe(
 
 
 def _summary(samples: Array, constant: float, run: Lanczos) -> TraceEstimate:
-    error = samples.std(ddof=1) / np.sqrt(len(samples))
+    error = standard_error(samples)
     return TraceEstimate(
         float(samples.mean() + constant),
         float(error),

@@ -45,3 +45,8 @@ def signs(layout: Layout, columns: int | slice, seed: int, stream: str) -> Array
 def worst_std_error(nodes: int, samples: int) -> float:
     """About the largest relative error among so many standard deviations from samples."""
     return float(np.sqrt(np.log(10 * nodes) / samples))
+
+
+def standard_error(terms: Array) -> float:
+    """That of the mean of some independent samples."""
+    return float(terms.std(ddof=1) / np.sqrt(len(terms)))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from fem_oed.linalg.draws import standard_error
 from fem_oed.operators.problem import Problem
 from fem_oed.operators.sensing.noise import ReadingNoise
 from fem_oed.operators.sensing.readings import Readings, Sites
@@ -37,11 +38,6 @@ class Bracket(NamedTuple):
     def error(self) -> float:
         """Its standard error, with the greatest bias that it can have."""
         return float(np.hypot(self.sampling_error, (self.high - self.low) / 2))
-
-
-def standard_error(terms: Array) -> float:
-    """That of their mean."""
-    return float(terms.std(ddof=1) / np.sqrt(len(terms)))
 
 
 def anomalies(values: Array) -> Array:

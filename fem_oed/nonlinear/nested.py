@@ -11,9 +11,9 @@ from mpi4py import MPI
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, ndtri
 
-from fem_oed.linalg.draws import uniform
+from fem_oed.linalg.draws import standard_error, uniform
 from fem_oed.linalg.layout import Layout, chunks
-from fem_oed.nonlinear.held_out import Bracket, standard_error
+from fem_oed.nonlinear.held_out import Bracket
 from fem_oed.runtime.arrays import Array
 from fem_oed.runtime.console import progress
 

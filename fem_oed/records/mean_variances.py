@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_oed.criteria.matrices.triangular import EPS
+from fem_oed.linalg.draws import standard_error
 from fem_oed.linalg.operator import Operator
 from fem_oed.operators.sensing.noise import SiteNoise
 from fem_oed.operators.uncertainty import Uncertainty
@@ -109,7 +110,7 @@ def field_sums(
             sensor_chain,
             {time: carried.readers[time][place] for time in field.times},
             float(unseen.mean()),
-            float(unseen.std(ddof=1) / np.sqrt(_SAMPLES)),
+            standard_error(unseen),
         )
         for place, (field, unseen) in enumerate(zip(fields, unseen_parts, strict=True))
     ]

@@ -1,13 +1,12 @@
 """The estimate for a nonlinear problem: more Gauss-Newton iterations, or a test of the first."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_oed.api.estimating.long_estimate import long_map_estimate
-from fem_oed.api.estimating.short_estimate import short_map_estimate
+from fem_oed.api.estimating.long_estimate import long_map_estimate, long_solution
+from fem_oed.api.estimating.short_estimate import short_map_estimate, short_solution
 from fem_oed.api.estimating.solution import Request, Solution
 from fem_oed.api.workspace import Workspace
 from fem_oed.assimilation.map_estimate import MapEstimate
@@ -41,6 +40,11 @@ def _on(request: Request, system: System, values: Array) -> Request:
     return replace(request, work=work, system=system, without=[], values=values)
 
 
+def _solution(request: Request) -> Solution:
+    """By the linear route that suits the record."""
+    return (long_solution if request.is_long else short_solution)(request)
+
+
 def _gauss_newton(request: Request) -> GaussNewton:
     def solve(system: System, values: Array) -> MapEstimate:
         own = _on(request, system, values)
@@ -69,14 +73,14 @@ def _first_iteration(request: Request, solved: Solution) -> dict[str, Any]:
     return {"costs": [cost], "converged": move <= GaussNewton.CONVERGED, "next_move": move}
 
 
-def _iterated(request: Request, outer: int, solve: Callable[[Request], Solution]) -> Outcome:
+def _iterated(request: Request, outer: int) -> Outcome:
     if not request.system.model.has_adjoint:
         raise CapabilityError("outer needs the model's adjoint when the state is this large.")
     found, system = _gauss_newton(request).minimum(outer), request.system
     final = System(found.linearised, system.sites, system.taken)
     own = _on(request, final, request.values)
     quantity = None if request.target is None else own.work.quantity(request.target)
-    solved = solve(replace(own, quantity=quantity))
+    solved = _solution(replace(own, quantity=quantity))
     estimate = replace(
         solved.found, slots=final.states.split(found.trajectory), misfit=found.costs[-1]
     )
@@ -90,13 +94,13 @@ def _iterated(request: Request, outer: int, solve: Callable[[Request], Solution]
     return Outcome(replace(solved, found=estimate), found.linearised, entries | {"outer": outer})
 
 
-def outer_loop(request: Request, outer: int, solve: Callable[[Request], Solution]) -> Outcome:
+def outer_loop(request: Request, outer: int) -> Outcome:
     """Take at most so many iterations, each around a linear solve. Collective."""
     problem = request.system.problem
     is_linear = not problem.linearised or not len(request.values)
     if outer > 1 and not is_linear:
-        return _iterated(request, outer, solve)
-    solved = solve(request)
+        return _iterated(request, outer)
+    solved = _solution(request)
     if is_linear:
         entries = {"costs": [solved.found.misfit], "converged": True, "next_move": 0.0}
         return Outcome(solved, problem, entries)

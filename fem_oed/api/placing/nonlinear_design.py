@@ -47,10 +47,11 @@ def _about_prior_mean(problem: Problem, plan: Plan, indices: list[int]) -> Shown
 def _by_ensemble(problem: Problem, plan: Plan, target: Target | None, search: Search) -> Design:
     constraints_of(problem, plan)  # a mistake in them should not wait for the runs
     objective = EnsembleObjective(problem, plan, target)
+    searched = objective.searched()
     phase("search")
     with muted():
-        found = search(objective.searched, plan, objective.searched.plan.target)
-    scores, criterion = objective.scores(found.indices), objective.criterion()
+        found = search(searched, plan, searched.plan.target)
+    scores, criterion = objective.scores(found.indices), objective.criterion
     drawn = partial(random_designs, problem, objective.after_failures(), found.constraints)
     own = criterion.restricted(found.indices)
     analysis = own_analysis(problem, own, found.indices)

@@ -10,6 +10,7 @@ from fem_oed.api.results.scored import Scored
 from fem_oed.api.scoring.combined import CombinedObjective, workspaces
 from fem_oed.api.scoring.combined_scores import intact_scores
 from fem_oed.api.scoring.scores import Scores
+from fem_oed.linalg.draws import standard_error
 from fem_oed.nonlinear.runs import Runs
 from fem_oed.operators.plan import Plan, Target
 from fem_oed.operators.problem import Problem
@@ -132,13 +133,12 @@ def _scores(
 
 def _figures(values: Array, errors: Array | None, averaged: bool) -> dict[str, Any]:
     """`Scored.draws`, from each draw's value and, for a variance, the target's error."""
-    spread = float(values.std(ddof=1))
     figures = {
         "averaged": averaged,
         "values": values.tolist(),
         "mean": float(values.mean()),
-        "std": spread,
-        "standard_error": spread / len(values) ** 0.5,
+        "std": float(values.std(ddof=1)),
+        "standard_error": standard_error(values),
     }
     return figures if errors is None else figures | {_ERROR: errors.tolist()}
 

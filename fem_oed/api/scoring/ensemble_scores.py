@@ -1,7 +1,7 @@
 """Designs and their scores for a problem that is known by an ensemble."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 from fem_oed.api.scoring.combined_scores import require_survivors
@@ -72,7 +72,6 @@ class EnsembleObjective:
 
     Attributes:
         target: As the user gave it.
-        searched: The linear problem of the members that a search may see.
     """
 
     def __init__(self, problem: Problem, plan: Plan, target: Target | None) -> None:
@@ -87,32 +86,33 @@ class EnsembleObjective:
         if quantity is not None:
             reduced = condensed if self._name == "variance" else independent
             self._numbers = problem.comm.bcast(reduced(self._members.of_target(quantity)))
+
+    def searched(self) -> Problem:
+        """The linear problem of the members that a search may see."""
         numbers = None if self._numbers is None else self._numbers[SEARCHED]
-        self.searched = sample_problem(problem, self._members.readings[SEARCHED], numbers)
+        return sample_problem(self._problem, self._members.readings[SEARCHED], numbers)
 
     def _held_out(self, design: list[int]) -> HeldOutScores:
         return HeldOutScores(self._problem, self._members.readings, design)
 
-    def _bracket(self, design: list[int]) -> Bracket:
-        scores = self._held_out(design)
+    def _bracket(self, scores: HeldOutScores) -> Bracket:
         if self._numbers is None:
             return scores.phi()
         if self._name == "variance":
             return scores.variances(self._numbers)[2]
         return scores.information(self._numbers)
 
+    @cached_property
     def criterion(self) -> Criterion:
         """The held-out value on all candidates, with none lost."""
         comm = self._problem.comm
         value: Callable[[tuple[int, ...]], float]
-        value = cache(lambda design: comm.bcast(self._bracket(list(design)).value))
+        value = cache(lambda design: comm.bcast(self._bracket(self._held_out(list(design))).value))
         return Custom(lambda design: value(tuple(design)), self._problem.candidates.count)
 
     def after_failures(self) -> Criterion:
         """The same after the worst loss."""
-        return (
-            AfterFailures(self.criterion(), self._failures) if self._failures else self.criterion()
-        )
+        return AfterFailures(self.criterion, self._failures) if self._failures else self.criterion
 
     def scores(self, indices: list[int]) -> dict[str, Any]:
         """The fields of a `Scored`."""
@@ -126,7 +126,7 @@ class EnsembleObjective:
             numbers = members.of_unknown(unknown, range(self._problem.time.windows))
             keys = ("std_prior", "std_posterior", "std_error")
             found["unknowns"][name] = dict(zip(keys, _deviations(own, numbers), strict=True))
-        bracket = self._bracket(indices)
+        bracket = self._bracket(own)
         if self._name == "variance":
             keys = ("target_std_prior", "target_std_posterior", "target_std_error")
             found |= dict(zip(keys, _deviations(own, self._numbers), strict=True))
@@ -165,12 +165,12 @@ class EnsembleObjective:
         return {"of": subject, "std_prior": before, "std_posterior": after}
 
     def _worst_loss(self, indices: list[int], intact: Bracket) -> tuple[dict[str, Any], Bracket]:
-        lost = AfterFailures(self.criterion(), self._failures).worst_loss(indices)[0]
-        left = [index for index in indices if index not in lost]
+        lost = AfterFailures(self.criterion, self._failures).worst_loss(indices)[0]
+        left = self._held_out([index for index in indices if index not in lost])
         names = [self._problem.candidates.names[index] for index in lost]
         loss: dict[str, Any] = {"sensors": lost, "names": names, "value_intact": intact.value}
         if self._name == "variance":
-            loss["target_std_posterior"] = _deviations(self._held_out(left), self._numbers)[1]
+            loss["target_std_posterior"] = _deviations(left, self._numbers)[1]
         return loss, self._bracket(left)
 
 
